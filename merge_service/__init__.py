@@ -1,0 +1,1 @@
+"""A distributed service for evolutionary merging of language models."""
