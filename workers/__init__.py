@@ -1,0 +1,1 @@
+"""Sources, merging, decoding and scoring, and the Ray workers that run them."""

@@ -1,0 +1,68 @@
+"""Stateful lm-eval: score whatever the live model holds, on questions that were built once."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from workers import intervals
+from workers.plan import Outcome, QuestionPlan, Split
+from workers.questions import QuestionSet, build_splits
+from workers.responder import Responder
+
+
+class Evaluator:
+    def __init__(self, plan: QuestionPlan, responder: Responder) -> None:
+        self.splits = build_splits(plan)
+        self._responder = responder
+
+    def score(self, split: Split) -> Outcome:
+        """The tasks' weighted mean, and what it is made of."""
+        tasks = self.splits[split]
+        total_weight = sum(task.plan.spec.weight for task in tasks)
+        task_scores, question_scores, answers = [], [], []
+        scores, shares, bounds = [], [], []
+        for task in tasks:
+            task_score = 0.0
+            for questions in task.sets:
+                values = questions.values(self._responder.respond)
+                given = [value for value in values if value is not None]
+                share = len(values) / task.size
+                scores.append(questions.aggregate(given))
+                shares.append(share * task.plan.spec.weight / total_weight)
+                task_score += share * scores[-1]
+                question_scores += [_question_score(questions, value) for value in values]
+                if split != "subset":
+                    answers += [_answer(question[0].resps[0]) for question in questions.questions]
+                if split == "test":
+                    bounds.append(_interval(questions, given))
+            task_scores.append(task_score)
+        score = float(np.dot(shares, scores))
+        if not math.isfinite(score):
+            raise ArithmeticError(f"the score is {score}")
+        return Outcome(
+            score=score,
+            interval=intervals.combine(scores, bounds, shares) if bounds else None,
+            task_scores=tuple(task_scores),
+            question_scores=tuple(question_scores),
+            answers=tuple(answers),
+        )
+
+
+def _question_score(questions: QuestionSet, value: Any) -> float | None:
+    """The metric on this question alone, where that is defined."""
+    try:
+        score = math.nan if value is None else questions.aggregate([value])
+    except (ArithmeticError, ValueError):
+        return None
+    return score if math.isfinite(score) else None
+
+
+def _answer(response: Any) -> str | None:
+    return response if isinstance(response, str) else None
+
+
+def _interval(questions: QuestionSet, values: list[Any]) -> intervals.Interval:
+    if questions.is_mean and all(value in (0, 1) for value in values):
+        return intervals.wilson(float(sum(values)), len(values))
+    return intervals.bootstrap(values, questions.aggregate)

@@ -1,0 +1,83 @@
+"""What passes between the coordinator and a worker. Plain data, with no heavy imports."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from workers.spec import NamedTask, TableTask
+
+# One row for each finetune, with one weight for each group.
+Weights = list[list[float]]
+
+# The questions to score on: the search's subset, the whole training set, or the test set.
+Split = Literal["subset", "train", "test"]
+
+
+@dataclass(frozen=True)
+class Source:
+    """A model: an absolute folder, or a hub id with the commit it stood at when it was checked."""
+
+    key: str  # where the job file names it
+    location: str
+    revision: str | None = None
+
+
+@dataclass(frozen=True)
+class MergePlan:
+    sources: tuple[Source, ...]  # the base, then the finetunes
+    method: str
+    layers_per_group: int
+
+
+@dataclass(frozen=True)
+class TaskPlan:
+    """A task. A table's (question, answer) rows travel with it, so no worker needs the file."""
+
+    key: str
+    spec: TableTask | NamedTask
+    rows: tuple[tuple[str, str], ...] = ()
+
+
+@dataclass(frozen=True)
+class QuestionPlan:
+    train: tuple[TaskPlan, ...]
+    test: tuple[TaskPlan, ...]
+    subset: int
+    seed: int
+
+
+@dataclass(frozen=True)
+class RankSettings:
+    device: Literal["cpu", "cuda"] = "cpu"
+    dtype: str = "float32"
+    threads: int = 1
+    batch_size: int = 64
+
+
+@dataclass(frozen=True)
+class WorkerPlan:
+    """All that a worker needs to start, and what each of its ranks reserves."""
+
+    merge: MergePlan
+    questions: QuestionPlan
+    settings: RankSettings
+    ranks: int
+    resources: dict[str, float]
+    working_folder: str
+
+
+@dataclass(frozen=True)
+class Work:
+    weights: Weights
+    split: Split
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one merge scored on one split, or why it could not be scored. Higher is better."""
+
+    score: float | None = None
+    interval: tuple[float, float] | None = None  # on the test split
+    task_scores: tuple[float, ...] = ()
+    question_scores: tuple[float | None, ...] = ()  # None where a task gives a question no score
+    answers: tuple[str | None, ...] = ()  # not on the subset; None for a log-likelihood question
+    error: str | None = None

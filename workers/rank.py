@@ -1,0 +1,78 @@
+"""One rank of a worker: a share of the sources, one whole live model, and the job's questions."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from transformers import GenerationConfig
+
+from workers.decoding import end_tokens
+from workers.errors import InputError, describe
+from workers.evaluator import Evaluator
+from workers.layout import empty_model
+from workers.merger import Merger
+from workers.plan import MergePlan, Outcome, QuestionPlan, RankSettings, Weights, Work
+from workers.responder import Responder
+from workers.sources import load_config, load_tokenizer
+
+logger = logging.getLogger(__name__)
+
+
+class Rank:
+    """With more than one rank, torch.distributed must be set up, and all make the same calls."""
+
+    def __init__(
+        self,
+        merge: MergePlan,
+        questions: QuestionPlan,
+        settings: RankSettings,
+        rank: int = 0,
+        ranks: int = 1,
+    ) -> None:
+        self._rank, self._base = rank, merge.sources[0]
+        device = claim_device(settings, rank)
+        self.model = empty_model(load_config(self._base), settings.dtype, device)
+        responder = Responder(self.model, load_tokenizer(self._base), settings.batch_size)
+        self.evaluator = Evaluator(questions, responder)
+        self.merger = Merger(self.model, merge, rank, ranks)
+
+    def score(self, round: Sequence[Work]) -> Outcome | None:
+        """Merge a round's candidates, and score the one that falls to this rank, if one does."""
+        self.merger.merge([work.weights for work in round])
+        if self._rank >= len(round):
+            return None
+        try:
+            return self.evaluator.score(round[self._rank].split)
+        except Exception as error:
+            # The gang is still in step, so this is the candidate's failure and not the worker's.
+            logger.exception("A candidate could not be scored")
+            return Outcome(error=describe(error))
+
+    def export(self, weights: Weights, folder: Path) -> None:
+        """Merge, and let rank 0 save the model with its tokenizer."""
+        self.merger.merge([weights])
+        if self._rank == 0:
+            # Loaded anew, because lm-eval gives the tokenizer in use a padding token.
+            tokenizer = load_tokenizer(self._base)
+            # Saved with the settings it was scored with, not the base's sampling settings.
+            self.model.generation_config = GenerationConfig(
+                bos_token_id=tokenizer.bos_token_id,
+                eos_token_id=end_tokens(self.model, tokenizer) or None,
+                pad_token_id=tokenizer.pad_token_id,
+            )
+            self.model.save_pretrained(folder, max_shard_size="5GB")
+            tokenizer.save_pretrained(folder)
+
+
+def claim_device(settings: RankSettings, rank: int) -> torch.device:
+    torch.set_num_threads(settings.threads)
+    if settings.device == "cpu":
+        return torch.device("cpu")
+    if not torch.cuda.is_available():
+        raise InputError(
+            f"workers.device: Ray gave this worker a GPU, but torch {torch.__version__} cannot use "
+            "it. Install a CUDA build of torch, or set `workers.device: cpu`."
+        )
+    torch.cuda.set_device(rank)
+    return torch.device("cuda", rank)

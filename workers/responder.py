@@ -1,0 +1,80 @@
+"""Answer lm-eval's requests with the live model."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from lm_eval.api.instance import Instance
+from lm_eval.models.huggingface import HFLM
+from lm_eval.models.utils import (
+    normalize_gen_kwargs,
+    postprocess_generated_text,
+    resolve_max_length,
+)
+from transformers import PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase
+
+from workers.decoding import NonFiniteOutput, Prompt, decode_batch
+from workers.errors import InputError
+from workers.questions import BuiltTask
+
+
+def check_room(
+    task: BuiltTask, config: PreTrainedConfig, tokenizer: PreTrainedTokenizerBase
+) -> None:
+    """Refuse a task whose answers alone would fill the model's context."""
+    context = resolve_max_length(config, tokenizer)
+    for questions in task.sets:
+        request = questions.questions[0][0]
+        if request.request_type == "generate_until":
+            wanted = normalize_gen_kwargs(request.args[1])["max_gen_toks"]
+            if wanted >= context:
+                raise InputError(
+                    f"{task.plan.key}.max_new_tokens: {wanted} leaves no room for a prompt in the "
+                    f"model's context of {context} tokens. Lower it."
+                )
+
+
+class Responder:
+    """Tokens and log-likelihoods are lm-eval's own; text comes from our decoder."""
+
+    def __init__(
+        self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, batch_size: int
+    ) -> None:
+        self._model, self._tokenizer = model, tokenizer
+        self._lm = HFLM(pretrained=model, tokenizer=tokenizer, backend="causal")
+        self._batch_size = batch_size
+        self._tokens: dict[str, tuple[int, ...]] = {}
+
+    def respond(self, requests: Sequence[Instance]) -> list[Any]:
+        """One response for each request. They must all be of one type."""
+        kind = requests[0].request_type
+        if kind == "generate_until":
+            return self._generate([self._prompt(*request.args) for request in requests])
+        self._lm.batch_size_per_gpu = self._batch_size
+        responses: list[Any] = getattr(self._lm, kind)(list(requests), disable_tqdm=True)
+        if any(math.isnan(r[0] if isinstance(r, tuple) else r) for r in responses):
+            raise NonFiniteOutput
+        return responses
+
+    def _prompt(self, context: str, generation_kwargs: dict[str, Any]) -> Prompt:
+        if context not in self._tokens:
+            self._tokens[context] = tuple(
+                self._lm.tok_encode(context) or [self._lm.prefix_token_id]
+            )
+        settings = normalize_gen_kwargs(generation_kwargs)
+        # As in lm-eval, a prompt that leaves no room for the answer loses its beginning.
+        room = self._lm.max_length - settings["max_gen_toks"]
+        stops = tuple(stop for stop in settings["until"] if stop)
+        return Prompt(self._tokens[context][-room:], settings["max_gen_toks"], stops)
+
+    def _generate(self, prompts: list[Prompt]) -> list[str]:
+        # Prompts of like length share a batch, to spare padding.
+        waiting = sorted(dict.fromkeys(prompts), key=lambda prompt: -len(prompt.tokens))
+        texts: dict[Prompt, str] = {}
+        for start in range(0, len(waiting), self._batch_size):
+            batch = waiting[start : start + self._batch_size]
+            written = decode_batch(self._model, self._tokenizer, batch)
+            for prompt, tokens in zip(batch, written, strict=True):
+                stops = [*prompt.stops, self._tokenizer.eos_token or ""]
+                texts[prompt] = postprocess_generated_text(self._lm.tok_decode(tokens), stops, None)
+        return [texts[prompt] for prompt in prompts]

@@ -1,0 +1,129 @@
+"""Find a source's files, in a folder or on the hub."""
+
+import hashlib
+import json
+from pathlib import Path
+
+from huggingface_hub import hf_hub_download
+from huggingface_hub.errors import EntryNotFoundError, GatedRepoError
+from transformers import AutoConfig, AutoTokenizer, PreTrainedConfig, PreTrainedTokenizerBase
+
+from workers.errors import InputError, describe
+from workers.plan import Source
+
+# In order of preference, so that a repository with both formats is fetched once.
+_WEIGHT_FILES = ("model.safetensors", "pytorch_model.bin")
+
+
+def locate(key: str, name: str) -> Source:
+    """The source that a job calls `name`. A hub id is pinned, so all workers get one commit."""
+    if Path(name).is_absolute():
+        source = Source(key, name)
+    else:
+        repository, _, revision = name.partition("@")
+        source = Source(key, repository, revision or None)
+    config = _file(source, "config.json")
+    if config is None:
+        raise InputError(
+            f"{key}: {name} has no config.json: give the folder that save_pretrained wrote."
+            if is_folder(source)
+            else f"{key}: '{name}' is not a folder, and no such model could be fetched from the "
+            "hub or found in its cache. Check the spelling and the connection."
+        )
+    return source if is_folder(source) else Source(key, source.location, config.parent.name)
+
+
+def is_folder(source: Source) -> bool:
+    return Path(source.location).is_absolute()
+
+
+def load_config(source: Source) -> PreTrainedConfig:
+    try:
+        config: PreTrainedConfig = AutoConfig.from_pretrained(
+            source.location, revision=source.revision, trust_remote_code=False
+        )
+    except Exception as error:
+        raise InputError(f"{source.key}: config.json is unusable ({describe(error)}).") from None
+    return config
+
+
+def load_tokenizer(source: Source) -> PreTrainedTokenizerBase:
+    try:
+        tokenizer: PreTrainedTokenizerBase = AutoTokenizer.from_pretrained(
+            source.location, revision=source.revision, trust_remote_code=False
+        )
+        # For some model types, transformers makes an empty tokenizer when the files are missing.
+        if not tokenizer.decode(tokenizer.encode("a"), skip_special_tokens=True):
+            raise ValueError("it has no vocabulary")
+    except Exception as error:
+        raise InputError(
+            f"{source.key}: {source.location} has no usable tokenizer ({describe(error)}). "
+            "Save the tokenizer beside the weights."
+        ) from None
+    return tokenizer
+
+
+def weight_files(source: Source) -> list[Path]:
+    """The files that hold the weights. Those of a hub model are downloaded."""
+    for name in _WEIGHT_FILES:
+        if single := _file(source, name):
+            return [single]
+        if index := _file(source, f"{name}.index.json"):
+            return [_shard(source, shard) for shard in _shard_names(source, index)]
+    raise InputError(
+        f"{source.key}: {source.location} has no weights: it needs {' or '.join(_WEIGHT_FILES)}, "
+        "whole or in shards."
+    )
+
+
+def fingerprint(source: Source) -> str:
+    """What tells this model from another: its commit, or a hash of samples of its files."""
+    if not is_folder(source):
+        return str(source.revision)
+    digest = hashlib.sha256(Path(source.location, "config.json").read_bytes())
+    for path in weight_files(source):
+        size = path.stat().st_size
+        digest.update(str(size).encode())
+        with path.open("rb") as file:
+            for offset in range(0, size, max(4096, size // 1024)):
+                file.seek(offset)
+                digest.update(file.read(4096))
+    return digest.hexdigest()[:16]
+
+
+def _shard_names(source: Source, index: Path) -> list[str]:
+    try:
+        return sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise InputError(f"{source.key}: {index} is damaged: fetch it again.") from None
+
+
+def _shard(source: Source, name: str) -> Path:
+    if path := _file(source, name):
+        return path
+    raise InputError(f"{source.key}: {source.location} lacks its shard {name}: fetch it again.")
+
+
+def _file(source: Source, name: str) -> Path | None:
+    if is_folder(source):
+        if not Path(source.location).is_dir():
+            raise InputError(
+                f"{source.key}: there is no folder {source.location}. Give a model's folder, or "
+                "a hub id such as owner/name."
+            )
+        path = Path(source.location, name)
+        return path if path.is_file() else None
+    try:
+        return Path(hf_hub_download(source.location, name, revision=source.revision))
+    except EntryNotFoundError:
+        return None
+    except GatedRepoError:
+        raise InputError(
+            f"{source.key}: {source.location} is gated: accept its terms on the hub, then run "
+            "`hf auth login` or set HF_TOKEN."
+        ) from None
+    except Exception as error:
+        raise InputError(
+            f"{source.key}: '{source.location}' is not a folder, and {name} cannot be fetched "
+            f"from the hub ({describe(error)})."
+        ) from None

@@ -1,0 +1,119 @@
+"""Make lm-eval tasks from both forms of task in a job file."""
+
+import random
+import re
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import datasets
+import lm_eval.tasks
+import numpy as np
+from lm_eval.api.task import ConfigurableTask, Task
+from lm_eval.tasks import TaskManager
+
+from workers.errors import InputError, describe, suggest
+from workers.language import is_in_language, known_languages
+from workers.plan import TaskPlan
+from workers.scorers import SCORERS
+from workers.spec import NamedTask, TableTask
+
+# The seeds of a stock lm-eval run, so that a task poses the same prompts here as there.
+_PYTHON_SEED, _NUMPY_SEED, _FEWSHOT_SEED = 0, 1234, 1234
+
+# Otherwise datasets tells a counting server of every load, those of local files too.
+datasets.config.HF_UPDATE_DOWNLOAD_COUNTS = False
+
+
+def load_tasks(plan: TaskPlan) -> list[Task]:
+    """The lm-eval tasks behind one task of a job, with the requests of all their questions built.
+
+    A group or tag gives several.
+    """
+    random.seed(_PYTHON_SEED)
+    np.random.seed(_NUMPY_SEED)
+    try:
+        if isinstance(plan.spec, TableTask):
+            tasks = [_table_task(plan, plan.spec)]
+        else:
+            tasks = _named_tasks(plan.key, plan.spec)
+        for task in tasks:
+            task.set_fewshot_seed(_FEWSHOT_SEED)
+            task.build_all_requests()
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{plan.key}: lm-eval cannot load it ({describe(error)}).") from error
+    return tasks
+
+
+def _table_task(plan: TaskPlan, spec: TableTask) -> Task:
+    if spec.language and spec.language not in known_languages():
+        raise InputError(
+            f"{plan.key}.language: '{spec.language}' is not one of fastText's codes, such as ja, "
+            "en or de."
+        )
+
+    def judge(row: dict[str, str], responses: list[str]) -> dict[str, float]:
+        correct = SCORERS[spec.scorer].is_correct(responses[0], row["answer"])
+        if correct and spec.language:
+            correct = is_in_language(responses[0], spec.language)
+        return {spec.scorer: float(correct)}
+
+    rows = datasets.Dataset.from_list([{"question": q, "answer": a} for q, a in plan.rows])
+    # Functions, not strings: lm-eval would run a string as a Jinja template.
+    config = {
+        "task": Path(spec.dataset).name,
+        "custom_dataset": lambda **_: {"test": rows},
+        "test_split": "test",
+        "doc_to_text": lambda row: spec.prompt.replace("{question}", row["question"]),
+        "doc_to_target": lambda row: row["answer"],
+        "process_results": judge,
+        "metric_list": [{"metric": spec.scorer, "aggregation": "mean", "higher_is_better": True}],
+        "generation_kwargs": {"until": list(spec.stop), "max_gen_toks": spec.max_new_tokens},
+    }
+    return ConfigurableTask(config=config)
+
+
+def _named_tasks(key: str, spec: NamedTask) -> list[Task]:
+    tasks: list[Task] = list(_find(key, spec).load([spec.task])["tasks"].values())
+    for task in tasks:
+        if getattr(task, "UNSAFE_CODE", False):
+            raise InputError(f"{key}: {task.task_name} runs model-written code, which is refused.")
+        if getattr(task, "MULTIMODAL", False):
+            raise InputError(f"{key}: {task.task_name} needs images or sound; only text works.")
+        # As in lm-eval, a task that declares itself zero-shot stays so.
+        if spec.num_fewshot is not None and task.get_config("num_fewshot") != 0:
+            task.set_config("num_fewshot", spec.num_fewshot)
+        if spec.max_new_tokens and task.get_config("generation_kwargs"):
+            task.set_config("generation_kwargs", {"max_gen_toks": spec.max_new_tokens}, update=True)
+    return tasks
+
+
+def _find(key: str, spec: NamedTask) -> Any:
+    """A TaskManager that knows the task. Indexing all of lm-eval's is slow, and seldom needed."""
+    own = [spec.include_path] if spec.include_path else []
+    if own and not Path(own[0]).is_dir():
+        raise InputError(f"{key}.include_path: there is no folder {own[0]}.")
+    manager = TaskManager(include_path=own, include_defaults=False)
+    if spec.task not in manager.all_subtasks:
+        manager = TaskManager(include_path=_folders_defining(spec.task), include_defaults=False)
+    if spec.task not in manager.all_subtasks:
+        manager = _whole_index(*own)
+    # Only names pass: lm-eval would take anything else for the path of a task definition.
+    if spec.task not in manager.all_tasks:
+        hint = suggest(spec.task, manager.all_tasks)
+        raise InputError(f"{key}.task: lm-eval has no task '{spec.task}'. {hint}")
+    return manager
+
+
+@cache
+def _whole_index(*folders: str) -> Any:
+    return TaskManager(include_path=list(folders))
+
+
+@cache
+def _folders_defining(name: str) -> list[Path]:
+    line = re.compile(rb"""^"?task"?: *["']?%b["']?\s*$""" % re.escape(name.encode()), re.MULTILINE)
+    definitions = Path(lm_eval.tasks.__file__).parent.rglob("*.yaml")
+    return sorted({path.parent for path in definitions if line.search(path.read_bytes())})
