@@ -1,0 +1,48 @@
+# The merging job of "Bridging Spherical Black-Box Optimizers" (Ackermann and Peluchetti, 2026),
+# from its start at weights of 0.5 to 0.8. The settings are the paper's; the prompt is ours.
+#
+# WizardMath's licence allows research use only, and that passes on to the merged model.
+# This job has not been run: it needs GPUs and the hub.
+name: mistral-ja-math
+seed: 0
+models:
+  base: mistralai/Mistral-7B-v0.1
+  finetunes:
+    - WizardLMTeam/WizardMath-7B-V1.1
+    - augmxnt/shisa-gamma-7b-v1
+    - GAIR/Abel-7B-002
+  dtype: bfloat16
+merge: {method: ties, layers_per_group: 4, weight_range: [-0.2, 2.0]}
+optimizer:
+  name: schedpol
+  population: 128
+  generations: 60
+  sigma: 0.4
+  init_range: [0.5, 0.8]
+  clusters: 4
+  kappa: 6
+  alpha: 4
+  attraction: 0.3
+  ovi_generations: 40
+train:
+  subset: 64
+  tasks:
+    - &japanese-maths
+      dataset: SakanaAI/gsm8k-ja-test_250-1319  # 1,069 rows
+      split: test
+      question: question
+      answer: answer_number
+      prompt: |-
+        次の算数の文章題を解いてください。考え方を日本語で順に説明し、最後に「答えは〇〇です。」の形で数を一つ答えてください。
+
+        問題：{question}
+        解答：
+      stop: ["\n問題："]
+      scorer: number  # last_digits is the rule behind the published scores
+      language: ja
+      max_new_tokens: 1024
+test:
+  tasks:
+    - <<: *japanese-maths
+      dataset: juletxara/mgsm  # 250 rows
+      config: ja

@@ -1,0 +1,34 @@
+"""Tell whether a job is still the one whose scores are stored."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from merge_service.check import CheckedJob
+from merge_service.store import StoredJob
+
+# They do not enter into a score.
+_FREE_TO_CHANGE = {"name", "workers"}
+# A source or a table may move, as its fingerprint vouches for it.
+_LOCATIONS = {"base", "finetunes", "dataset"}
+
+
+def first_change(stored: StoredJob, job: CheckedJob) -> str | None:
+    """What differs, in words, or None if the stored scores hold for `job`."""
+    before, now = (spec.model_dump(exclude=_FREE_TO_CHANGE) for spec in (stored.spec, job.spec))
+    if setting := next(_differences(before, now, ""), None):
+        return setting
+    for key in stored.fingerprints | job.fingerprints:
+        if stored.fingerprints.get(key) != job.fingerprints.get(key):
+            return f"the content of {key} has changed"
+    return None
+
+
+def _differences(before: Any, now: Any, path: str) -> Iterator[str]:
+    if isinstance(before, dict) and isinstance(now, dict):
+        for key in (key for key in before if key not in _LOCATIONS):
+            yield from _differences(before[key], now.get(key), f"{path}.{key}")
+    elif isinstance(before, list) and isinstance(now, list) and len(before) == len(now):
+        for index, pair in enumerate(zip(before, now, strict=True)):
+            yield from _differences(pair[0], pair[1], f"{path}[{index}]")
+    elif before != now:
+        yield f"{path[1:]} was {before!r:.60} and is now {now!r:.60}"

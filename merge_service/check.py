@@ -1,0 +1,99 @@
+"""Everything that can be known about a job before any weights are loaded."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from merge_service.optimizer import Optimizer
+from merge_service.spec import Job
+from workers import sources
+from workers.compatibility import check_sources
+from workers.errors import InputError, suggest
+from workers.layout import Layout, find_layout
+from workers.methods import METHODS
+from workers.plan import MergePlan, QuestionPlan, Split, TaskPlan
+from workers.questions import build_splits
+from workers.responder import check_room
+from workers.spec import TableTask, Task
+from workers.tables import read_table
+
+
+@dataclass(frozen=True)
+class CheckedJob:
+    spec: Job
+    merge: MergePlan
+    questions: QuestionPlan
+    layout: Layout
+    sizes: dict[Split, int]  # questions
+    clusters: int
+    generations: int  # as far as the budget of evaluations and answers allows
+    fingerprints: dict[str, str]  # of each source and table, by its key in the job
+
+    @property
+    def evaluations(self) -> int:
+        return self.generations * self.spec.optimizer.population
+
+
+def check_job(job: Job) -> CheckedJob:
+    """Raises InputError at the first problem. The job's local paths must be absolute."""
+    if job.merge.method not in METHODS:
+        hint = suggest(job.merge.method, METHODS)
+        raise InputError(f"merge.method: there is no method '{job.merge.method}'. {hint}")
+    clusters = Optimizer(job, groups=1, generations=1).most_clusters
+    if job.train.subset < len(job.train.tasks):
+        raise InputError("train.subset: it must allow at least one question for each task.")
+
+    names = {"models.base": job.models.base}
+    names |= {f"models.finetunes[{i}]": name for i, name in enumerate(job.models.finetunes)}
+    located = tuple(sources.locate(key, name) for key, name in names.items())
+    model = check_sources(located)
+    tokenizer = sources.load_tokenizer(located[0])
+
+    train, test = _plans("train", job.train.tasks), _plans("test", job.test.tasks)
+    questions = QuestionPlan(train, test, job.train.subset, job.seed)
+    splits = build_splits(questions)
+    for task in splits["train"] + splits["test"]:
+        check_room(task, model.config, tokenizer)
+    sizes = {split: sum(task.size for task in tasks) for split, tasks in splits.items()}
+
+    fingerprints = {source.key: sources.fingerprint(source) for source in located}
+    for plan in train + test:
+        fingerprints[plan.key] = hashlib.sha256(json.dumps(plan.rows).encode()).hexdigest()[:16]
+    return CheckedJob(
+        spec=job,
+        merge=MergePlan(located, job.merge.method, job.merge.layers_per_group),
+        questions=questions,
+        layout=find_layout(model, job.merge.layers_per_group),
+        sizes=sizes,
+        clusters=clusters,
+        generations=_affordable_generations(job, sizes, clusters),
+        fingerprints=fingerprints,
+    )
+
+
+def _plans(section: str, tasks: Sequence[Task]) -> tuple[TaskPlan, ...]:
+    keyed = ((f"{section}.tasks[{index}]", task) for index, task in enumerate(tasks))
+    return tuple(
+        TaskPlan(key, task, read_table(key, task) if isinstance(task, TableTask) else ())
+        for key, task in keyed
+    )
+
+
+def _affordable_generations(job: Job, sizes: dict[Split, int], clusters: int) -> int:
+    population = job.optimizer.population
+    final_choice = 2 * clusters * sizes["train"]
+    costs = [
+        ("evaluations", job.budget.evaluations, population, 0),
+        ("answers", job.budget.answers, population * sizes["subset"], final_choice),
+    ]
+    generations = job.optimizer.generations
+    for name, budget, per_generation, once in costs:
+        if budget is not None:
+            if budget < per_generation + once:
+                raise InputError(
+                    f"budget.{name}: a search of one generation already takes "
+                    f"{per_generation + once:,}. Raise the budget or lower optimizer.population."
+                )
+            generations = min(generations, (budget - once) // per_generation)
+    return generations

@@ -1,0 +1,104 @@
+"""Write a job's files: result.json, and model/ with its recipe and model card."""
+
+import json
+import shutil
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import yaml
+
+from merge_service.check import CheckedJob
+from merge_service.results import Optimum, Result
+from merge_service.wording import score_rows
+from workers.sources import is_folder
+from workers.spec import TableTask, Task
+
+if TYPE_CHECKING:
+    from workers.pool import Pool
+
+RECIPE_FORMAT = 1
+
+
+def write_outputs(job: CheckedJob, result: Result, dtype: str, pool: "Pool", folder: Path) -> None:
+    """Each appears whole or not at all, result.json last."""
+    staging = folder / ".model.partial"
+    shutil.rmtree(staging, ignore_errors=True)
+    staging.mkdir(parents=True)
+    try:
+        pool.export(result.selected.weights, staging)
+        recipe = json.dumps(make_recipe(job, result.selected, dtype), indent=2, ensure_ascii=False)
+        (staging / "recipe.json").write_text(recipe + "\n", encoding="utf-8")
+        (staging / "README.md").write_text(make_card(job, result), encoding="utf-8")
+        shutil.rmtree(folder / "model", ignore_errors=True)
+        staging.rename(folder / "model")
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+    partial = folder / ".result.partial"
+    partial.write_text(result.model_dump_json(indent=2) + "\n", encoding="utf-8")
+    partial.replace(folder / "result.json")
+
+
+def make_recipe(job: CheckedJob, optimum: Optimum, dtype: str) -> dict[str, Any]:
+    """All that determines the merged weights."""
+    base, *finetunes = (
+        {"model": s.location, "revision": s.revision, "fingerprint": job.fingerprints[s.key]}
+        for s in job.merge.sources
+    )
+    return {
+        "format": RECIPE_FORMAT,
+        "made_with": f"merge-service {version('merge-service')}",
+        "base": base,
+        "finetunes": finetunes,
+        "dtype": dtype,
+        "method": job.merge.method,
+        "layers_per_group": job.merge.layers_per_group,
+        "groups": job.layout.groups,
+        "weights": optimum.weights,
+    }
+
+
+def make_card(job: CheckedJob, result: Result) -> str:
+    spec, base = job.spec, job.merge.sources[0]
+    metadata = {"library_name": "transformers", "tags": ["merge", "merge-service"]}
+    # The hub accepts only its own ids here.
+    if on_hub := [source.location for source in job.merge.sources if not is_folder(source)]:
+        metadata["base_model"] = on_hub
+    weights = [
+        [group, *(f"{row[index]:.3f}" for row in result.selected.weights)]
+        for index, group in enumerate(result.groups)
+    ]
+    base_name = Path(base.location).name if is_folder(base) else base.location
+    tested = ", ".join(map(_task_name, spec.test.tasks))
+    paragraphs = [
+        f"---\n{yaml.safe_dump(metadata)}---",
+        f"# {spec.name}",
+        f"A `{spec.merge.method}` merge of {', '.join(result.finetunes)} into {base_name}, made "
+        "with merge-service. The licences of all these models apply to it.",
+        "## Scores",
+        f"`{spec.optimizer.name}` scored {result.evaluations:,} candidates on "
+        f"{job.sizes['subset']:,} of the {job.sizes['train']:,} training questions "
+        f"({', '.join(map(_task_name, spec.train.tasks))}), with seed {spec.seed}. This model is "
+        f"the optimum of cluster {result.selected.cluster}, selected on the whole training set. "
+        + (
+            f"The {job.sizes['test']:,} test questions ({tested}) chose nothing."
+            if tested
+            else "The job had no test questions."
+        ),
+        _table(score_rows(result)),
+        "## Weights",
+        _table([["Group", *result.finetunes], *weights]),
+        "`recipe.json` holds them exactly.",
+    ]
+    return "\n\n".join(paragraphs) + "\n"
+
+
+def _task_name(task: Task) -> str:
+    if not isinstance(task, TableTask):
+        return task.task
+    return Path(task.dataset).name if Path(task.dataset).is_absolute() else task.dataset
+
+
+def _table(rows: list[list[str]]) -> str:
+    header, *body = ([cell.replace("|", "\\|") for cell in row] for row in rows)
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *body])

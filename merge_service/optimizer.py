@@ -1,0 +1,125 @@
+"""An evosax algorithm in the terms of a job: merge weights out, scores in."""
+
+import dataclasses
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from evosax.algorithms.population_based.base import PopulationBasedAlgorithm
+
+from merge_service.spec import Job
+from optimizers import ALGORITHMS, CCBO
+from optimizers.clusters import NO_CLUSTER
+from workers.errors import InputError, suggest
+from workers.plan import Weights
+
+# Left to choose, JAX would take most of a GPU from the workers.
+jax.config.update("jax_platforms", "cpu")  # type: ignore[no-untyped-call]
+
+_START, _ASK, _TELL = range(3)
+
+
+class Optimizer:
+    """Its keys come from the seed and the generation, so telling it the same scores restores it."""
+
+    def __init__(self, job: Job, groups: int, generations: int) -> None:
+        self._spec, self._seed = job.optimizer, job.seed
+        self._shape = (len(job.models.finetunes), groups)
+        self._algorithm, self._params = _build(job, np.zeros(self._shape, np.float32), generations)
+        self._starts_from_population = isinstance(self._algorithm, PopulationBasedAlgorithm)
+        self._state: Any = None
+        self._generation = 0
+        self._has_clustered = False
+
+    @property
+    def most_clusters(self) -> int:
+        return self._algorithm.num_clusters if isinstance(self._algorithm, CCBO) else 1
+
+    def ask(self) -> list[Weights]:
+        if self._generation == 0:
+            low, high = self._spec.init_range
+            shape = (self._spec.population, *self._shape)
+            start = jax.random.uniform(self._key(_START), shape, minval=low, maxval=high)
+            if self._starts_from_population:
+                return _as_weights(start)
+            self._state = self._algorithm.init(self._key(_TELL), start[0], self._params)
+        population, self._state = self._algorithm.ask(self._key(_ASK), self._state, self._params)
+        return _as_weights(population)
+
+    def tell(self, candidates: Sequence[Weights], scores: Sequence[float | None]) -> list[int]:
+        """Learn from a generation, and give each candidate's cluster, or NO_CLUSTER.
+
+        A failed candidate, whose score is None, counts as the generation's worst.
+        """
+        worst = min(score for score in scores if score is not None)
+        fitness = -np.array([worst if score is None else score for score in scores], np.float32)
+        scored = (self._key(_TELL), np.array(candidates, np.float32), fitness)
+        if self._generation == 0 and self._starts_from_population:
+            self._state = self._algorithm.init(*scored, self._params)
+        else:
+            self._state, _ = self._algorithm.tell(*scored, self._state, self._params)
+        self._generation += 1
+        if not isinstance(self._algorithm, CCBO):
+            return [NO_CLUSTER] * len(candidates)
+        labels: list[int] = self._state.labels.tolist()
+        self._has_clustered |= max(labels) != NO_CLUSTER
+        return labels
+
+    def centres(self) -> list[Weights]:
+        """One for each cluster. A search that has not split into clusters has its mean."""
+        centres = self._state.clusters.centres if self._has_clustered else self._state.mean
+        bounded = np.clip(centres, np.float32(self._params.lower), np.float32(self._params.upper))
+        return _as_weights(bounded.reshape(-1, *self._shape))
+
+    def _key(self, purpose: int) -> jax.Array:
+        key = jax.random.fold_in(jax.random.key(np.uint32(self._seed)), self._generation)
+        return jax.random.fold_in(key, purpose)
+
+
+def _as_weights(population: Any) -> list[Weights]:
+    """By way of text, for the shortest decimals that give the same float32."""
+    weights: list[Weights] = np.asarray(population, np.float32).astype(str).astype(float).tolist()
+    return weights
+
+
+def _build(job: Job, solution: Any, generations: int) -> tuple[Any, Any]:
+    """The algorithm and its parameters. Settings reach them under the names they have in a job."""
+    spec, (lower, upper) = job.optimizer, job.merge.weight_range
+    if spec.name not in ALGORITHMS:
+        raise InputError(
+            f"optimizer.name: there is no optimizer '{spec.name}'. {suggest(spec.name, ALGORITHMS)}"
+        )
+    if not lower <= spec.init_range[0] <= spec.init_range[1] <= upper:
+        raise InputError(
+            f"optimizer.init_range: {list(spec.init_range)} must lie within merge.weight_range, "
+            f"{[lower, upper]}."
+        )
+    if (spec.clusters or 0) > spec.population:
+        raise InputError(
+            f"optimizer.clusters: {spec.clusters} clusters need a population of at least as many."
+        )
+    given = spec.model_dump(
+        exclude_none=True, exclude={"name", "population", "generations", "init_range"}
+    )
+    defaults = {
+        "clusters": min(4, spec.population),
+        "ovi_generations": generations * 2 // 3,
+        "scale_beta": spec.beta is None,
+        "lower": lower,
+        "upper": upper,
+    }
+    settings = defaults | given
+    settings["num_clusters"] = settings.pop("clusters")
+
+    kind = ALGORITHMS[spec.name]
+    arguments = {k: settings.pop(k) for k in inspect.signature(kind).parameters if k in settings}
+    algorithm = kind(spec.population, solution, **arguments)
+    params = algorithm.default_params
+    fields = {
+        f.name: settings.pop(f.name) for f in dataclasses.fields(params) if f.name in settings
+    }
+    if unused := [k.removeprefix("num_") for k in settings if k.removeprefix("num_") in given]:
+        raise InputError(f"optimizer.{unused[0]}: {spec.name} does not use it: remove the key.")
+    return algorithm, params.replace(**fields)

@@ -1,0 +1,93 @@
+"""Short jobs on the demo's models."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import yaml
+
+from merge_service.check import check_job
+from merge_service.home import Home
+from merge_service.run import run_on_ray
+from merge_service.spec import parse_job
+from tests.models import DEMO_MODELS, demo_rows, write_rows
+
+COMMAND = str(Path(sys.executable).with_name("merge-service"))
+
+
+def small_job(folder, **sections):
+    """A job as plain data. Each of `sections` is laid over the section of that name."""
+    task = {"prompt": "{question}\n", "language": "ja", "max_new_tokens": 12}
+    train = write_rows(folder / "train.jsonl", demo_rows(40))
+    test = write_rows(folder / "test.jsonl", demo_rows(20, "test.jsonl"))
+    job = {
+        "name": "small",
+        "models": {"base": str(DEMO_MODELS[0]), "finetunes": list(map(str, DEMO_MODELS[1:]))},
+        "merge": {"layers_per_group": 2},
+        "optimizer": {"population": 7, "generations": 4, "init_range": [0.2, 0.6]},
+        "train": {"subset": 16, "tasks": [{"dataset": train, **task}]},
+        "test": {"tasks": [{"dataset": test, **task}]},
+        "workers": {"count": 1},
+    }
+    for name, section in sections.items():
+        job[name] = job.get(name, {}) | section if isinstance(section, dict) else section
+    return job
+
+
+def checked(job):
+    return check_job(parse_job(job))
+
+
+def write_job(folder, job):
+    (folder / "job.yaml").write_text(yaml.safe_dump(job))
+    return str(folder / "job.yaml")
+
+
+def run_shared(job, out, resuming=None):
+    """As `merge-service run` does, but on the tests' shared Ray."""
+    with Home(out, single_job=True) as home:
+        return run_on_ray(checked(job), home, resuming)
+
+
+def wait_until(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
+    return value
+
+
+@contextlib.contextmanager
+def command(*arguments, prefix=(), env=None, **options):
+    """The installed command in a session of its own, without the shared Ray's settings."""
+    inherited = {key: value for key, value in os.environ.items() if not key.startswith("RAY_")}
+    process = psutil.Popen(
+        [*prefix, COMMAND, *map(str, arguments)],
+        env=inherited | (env or {}),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        **options,
+    )
+    try:
+        yield process
+    finally:
+        for left in session_of(process):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                left.kill()
+        process.wait()
+
+
+def session_of(leader):
+    """The living processes that `leader` started, orphans included."""
+    found = []
+    for process in psutil.process_iter():
+        with contextlib.suppress(ProcessLookupError, psutil.NoSuchProcess):
+            if os.getsid(process.pid) == leader.pid and process.status() != psutil.STATUS_ZOMBIE:
+                found.append(process)
+    return found

@@ -1,0 +1,129 @@
+"""Whole jobs, on the shared Ray."""
+
+import json
+import shutil
+import sqlite3
+
+import pytest
+import torch
+from safetensors.torch import load_file, save_file
+from transformers import AutoTokenizer
+
+from merge_service.home import Home
+from merge_service.run import run_job
+from merge_service.spec import parse_job
+from tests.jobs import run_shared, small_job
+from tests.models import DEMO_MODELS, cache_as_hub_model, demo_rows, load, write_rows
+from workers.errors import InputError, JobFailed
+
+
+@pytest.fixture(scope="module")
+def finished(ray, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished")
+    job = small_job(folder)
+    return job, folder / "out", run_shared(job, folder / "out")
+
+
+def query(out, statement):
+    with sqlite3.connect(out / "jobs.sqlite") as database:
+        return database.execute(statement).fetchall()
+
+
+def test_the_result_has_an_optimum_for_each_cluster_beside_the_baselines(finished):
+    result = json.loads((finished[1] / "result.json").read_text())
+    assert result["groups"] == ["embeddings", "layers 0-1", "layers 2-3", "final norm", "head"]
+    assert [optimum["cluster"] for optimum in result["optima"]] == [0, 1, 2, 3]
+    names = [baseline["name"] for baseline in result["baselines"]]
+    assert names == ["base", "english-add", "english-multiply", "japanese", "uniform"]
+    for scores in result["optima"] + result["baselines"]:
+        assert scores["test_interval"][0] <= scores["test_score"] <= scores["test_interval"][1]
+    (selected,) = (optimum for optimum in result["optima"] if optimum["selected"])
+    assert (
+        selected["train_score"] == max(optimum["train_score"] for optimum in result["optima"]) > 0
+    )
+
+
+def test_the_counts_are_those_of_the_store_and_the_better_offer_is_kept(finished):
+    _, out, result = finished
+    trained = query(out, "SELECT outcome ->> 'score' FROM finals WHERE split = 'train'")
+    assert query(out, "SELECT count(*) FROM candidates") == [(result.evaluations,)] == [(28,)]
+    assert result.answers_generated == 28 * 16 + (len(trained) - 5) * 40
+    everyone = [scores.train_score for scores in result.optima + result.baselines]
+    assert max(trained)[0] == max(everyone)
+
+
+def test_the_exported_model_gives_the_reported_test_score_with_transformers_alone(finished):
+    _, out, result = finished
+    model, tokenizer = load(out / "model"), AutoTokenizer.from_pretrained(out / "model")
+    correct = 0
+    for row in demo_rows(20, "test.jsonl"):
+        prompt = tokenizer(row["question"] + "\n", return_tensors="pt")
+        tokens = model.generate(**prompt, max_new_tokens=12)[0, prompt["input_ids"].shape[1] :]
+        correct += f"={row['answer']}が" in tokenizer.decode(tokens)
+    assert correct / 20 == result.selected.test_score > 0
+    recipe = json.loads((out / "model" / "recipe.json").read_text())
+    assert (recipe["weights"], recipe["groups"]) == (result.selected.weights, result.groups)
+    assert f"{result.selected.test_score:.3f}" in (out / "model" / "README.md").read_text()
+
+
+def test_a_job_goes_on_from_its_stored_scores_to_the_same_result_on_more_workers(
+    finished, tmp_path
+):
+    job, out, result = finished
+    shutil.copy(out / "jobs.sqlite", tmp_path)
+    query(tmp_path, "DELETE FROM candidates WHERE generation * 7 + position > 16")
+    query(tmp_path, "DELETE FROM finals")
+    kept = query(tmp_path, "SELECT rowid, * FROM candidates")
+    [(job_id,)] = query(tmp_path, "SELECT id FROM jobs")
+    assert run_shared(job | {"workers": {"count": 2}}, tmp_path, job_id) == result
+    assert query(tmp_path, "SELECT rowid, * FROM candidates")[:17] == kept
+
+
+def test_a_finished_job_given_again_shows_its_result(finished):
+    job, out, result = finished
+    assert run_job(parse_job(job), out) == result
+
+
+def test_a_folder_with_other_work_in_it_is_refused_and_untouched(finished, tmp_path):
+    job, out, _ = finished
+    before = (out / "result.json").read_bytes()
+    with pytest.raises(InputError, match="seed was 0 and is now 1"):
+        run_job(parse_job(job | {"seed": 1}), out)
+    moved = small_job(tmp_path)
+    write_rows(tmp_path / "train.jsonl", demo_rows(41))
+    with pytest.raises(InputError, match=r"content of train.tasks\[0\] has changed"):
+        run_job(parse_job(moved), out)
+    with pytest.raises(InputError, match=r"content of models.base has changed"):
+        run_job(parse_job(job | {"models": job["models"] | {"base": str(DEMO_MODELS[1])}}), out)
+    assert (out / "result.json").read_bytes() == before
+
+    (tmp_path / "model").mkdir()
+    with pytest.raises(InputError, match="would be overwritten"):
+        run_job(parse_job(job), tmp_path)
+    with Home(out), pytest.raises(InputError, match="in use by another"):
+        run_job(parse_job(job), out)
+
+
+def test_a_newer_store_is_refused(tmp_path):
+    query(tmp_path, "PRAGMA user_version = 999")
+    with pytest.raises(InputError, match="newer merge-service"):
+        Home(tmp_path)
+
+
+def test_a_job_on_hub_models_with_no_test_set_ends_with_its_time_budget(ray, tmp_path):
+    cache_as_hub_model(DEMO_MODELS[0], "tests/base", "c" * 40)
+    models = {"base": "tests/base", "dtype": "bfloat16"}
+    job = small_job(tmp_path, models=models, test={"tasks": []}, budget={"hours": 1e-9})
+    result = run_shared(job, tmp_path / "out")
+    assert (result.evaluations, len(result.optima), result.selected.test_score) == (7, 1, None)
+    assert load(tmp_path / "out" / "model", "auto").dtype == torch.bfloat16
+    assert "base_model:\n- tests/base" in (tmp_path / "out" / "model" / "README.md").read_text()
+
+
+def test_a_generation_in_which_all_fail_stops_the_job_with_the_cause(ray, tmp_path):
+    broken = shutil.copytree(DEMO_MODELS[1], tmp_path / "broken")
+    tensors = load_file(DEMO_MODELS[1] / "model.safetensors")
+    tensors["model.norm.weight"] = torch.full_like(tensors["model.norm.weight"], torch.nan)
+    save_file(tensors, broken / "model.safetensors")
+    with pytest.raises(JobFailed, match=r"Every candidate of generation 1 failed: .*not finite"):
+        run_shared(small_job(tmp_path, models={"finetunes": [str(broken)]}), tmp_path / "out")
