@@ -26,7 +26,7 @@ def closeness(candidates):
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_higher_scores_are_sought_within_the_weight_range(name):
     optimizer, means = make(name=name), []
-    for _ in range(12):
+    for _ in range(30):
         candidates = optimizer.ask()
         assert np.shape(candidates) == (24, 2, 3)
         assert -0.2 <= np.min(candidates) <= np.max(candidates) <= 2.0

@@ -1,6 +1,7 @@
 """Whole jobs, on the shared Ray."""
 
 import json
+import re
 import shutil
 import sqlite3
 
@@ -15,6 +16,7 @@ from merge_service.spec import parse_job
 from tests.jobs import run_shared, small_job
 from tests.models import DEMO_MODELS, cache_as_hub_model, demo_rows, load, write_rows
 from workers.errors import InputError, JobFailed
+from workers.language import is_in_language
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +61,9 @@ def test_the_exported_model_gives_the_reported_test_score_with_transformers_alon
     for row in demo_rows(20, "test.jsonl"):
         prompt = tokenizer(row["question"] + "\n", return_tensors="pt")
         tokens = model.generate(**prompt, max_new_tokens=12)[0, prompt["input_ids"].shape[1] :]
-        correct += f"={row['answer']}が" in tokenizer.decode(tokens)
+        answer = tokenizer.decode(tokens, skip_special_tokens=True)
+        right = re.findall(r"\d+", answer)[-1:] == [str(row["answer"])]
+        correct += right and is_in_language(answer, "ja")
     assert correct / 20 == result.selected.test_score > 0
     recipe = json.loads((out / "model" / "recipe.json").read_text())
     assert (recipe["weights"], recipe["groups"]) == (result.selected.weights, result.groups)
