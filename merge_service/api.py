@@ -18,6 +18,7 @@ from merge_service.job_file import resolve_paths
 from merge_service.results import Result, Status
 from merge_service.spec import Job, explain
 from workers.errors import InputError
+from workers.plan import WorkerStatus
 from workers.spec import NamedTask
 
 Credentials = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]
@@ -34,6 +35,10 @@ class ErrorBody(BaseModel):
 
 class JobList(BaseModel):
     jobs: list[Status]
+
+
+class WorkerList(BaseModel):
+    workers: list[WorkerStatus]
 
 
 def create_app(coordinator: Coordinator, token: str) -> FastAPI:
@@ -70,6 +75,11 @@ def create_app(coordinator: Coordinator, token: str) -> FastAPI:
         if result := coordinator.result(id):
             return result
         raise HTTPException(409, f"The job has no result: its state is {status.state}.")
+
+    @v1.get("/workers")
+    def list_workers() -> WorkerList:
+        """Those of the running job."""
+        return WorkerList(workers=coordinator.workers())
 
     # FastAPI's documentation pages load their scripts from outside.
     app = FastAPI(

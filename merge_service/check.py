@@ -4,19 +4,18 @@ import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from merge_service.optimizer import Optimizer
 from merge_service.spec import Job
 from workers import sources
-from workers.compatibility import check_sources
 from workers.errors import InputError, suggest
-from workers.layout import Layout, find_layout
-from workers.methods import METHODS
-from workers.plan import MergePlan, QuestionPlan, Split, TaskPlan
-from workers.questions import build_splits
-from workers.responder import check_room
+from workers.plan import MergePlan, QuestionPlan, Source, Split, TaskPlan
 from workers.spec import TableTask, Task
 from workers.tables import read_table
+
+if TYPE_CHECKING:
+    from workers.layout import Layout
+    from workers.memory import Footprint
 
 
 @dataclass(frozen=True)
@@ -24,11 +23,15 @@ class CheckedJob:
     spec: Job
     merge: MergePlan
     questions: QuestionPlan
-    layout: Layout
+    footprint: "Footprint"
     sizes: dict[Split, int]  # questions
     clusters: int
     generations: int  # as far as the budget of evaluations and answers allows
     fingerprints: dict[str, str]  # of each source and table, by its key in the job
+
+    @property
+    def layout(self) -> "Layout":
+        return self.footprint.layout
 
     @property
     def evaluations(self) -> int:
@@ -37,34 +40,48 @@ class CheckedJob:
 
 def check_job(job: Job) -> CheckedJob:
     """Raises InputError at the first problem. The job's local paths must be absolute."""
+    if job.train.subset < len(job.train.tasks):
+        raise InputError("train.subset: it must allow at least one question for each task.")
+    train, test = _plans("train", job.train.tasks), _plans("test", job.test.tasks)
+    names = {"models.base": job.models.base}
+    names |= {f"models.finetunes[{i}]": name for i, name in enumerate(job.models.finetunes)}
+    located = tuple(sources.locate(key, name) for key, name in names.items())
+    questions = QuestionPlan(train, test, job.train.subset, job.seed)
+    return _check_with_libraries(job, located, questions)
+
+
+def _check_with_libraries(
+    job: Job, located: tuple[Source, ...], questions: QuestionPlan
+) -> CheckedJob:
+    # These take seconds to import, which a misspelt path or column should not wait for.
+    from merge_service.optimizer import Optimizer
+    from workers.compatibility import check_sources
+    from workers.layout import find_layout
+    from workers.lengths import measure
+    from workers.memory import Footprint
+    from workers.methods import METHODS
+    from workers.pretrained import load_tokenizer
+    from workers.questions import build_splits
+
     if job.merge.method not in METHODS:
         hint = suggest(job.merge.method, METHODS)
         raise InputError(f"merge.method: there is no method '{job.merge.method}'. {hint}")
     clusters = Optimizer(job, groups=1, generations=1).most_clusters
-    if job.train.subset < len(job.train.tasks):
-        raise InputError("train.subset: it must allow at least one question for each task.")
-
-    names = {"models.base": job.models.base}
-    names |= {f"models.finetunes[{i}]": name for i, name in enumerate(job.models.finetunes)}
-    located = tuple(sources.locate(key, name) for key, name in names.items())
-    model = check_sources(located)
-    tokenizer = sources.load_tokenizer(located[0])
-
-    train, test = _plans("train", job.train.tasks), _plans("test", job.test.tasks)
-    questions = QuestionPlan(train, test, job.train.subset, job.seed)
+    model, widths = check_sources(located)
+    tokenizer = load_tokenizer(located[0])
     splits = build_splits(questions)
-    for task in splits["train"] + splits["test"]:
-        check_room(task, model.config, tokenizer)
+    lengths = measure(splits["train"] + splits["test"], model.config, tokenizer)
+    layout = find_layout(model, job.merge.layers_per_group)
     sizes = {split: sum(task.size for task in tasks) for split, tasks in splits.items()}
 
-    fingerprints = {source.key: sources.fingerprint(source) for source in located}
-    for plan in train + test:
+    fingerprints = {source.key: str(source.fingerprint) for source in located}
+    for plan in questions.train + questions.test:
         fingerprints[plan.key] = hashlib.sha256(json.dumps(plan.rows).encode()).hexdigest()[:16]
     return CheckedJob(
         spec=job,
         merge=MergePlan(located, job.merge.method, job.merge.layers_per_group),
         questions=questions,
-        layout=find_layout(model, job.merge.layers_per_group),
+        footprint=Footprint(model.config, layout, widths, lengths),
         sizes=sizes,
         clusters=clusters,
         generations=_affordable_generations(job, sizes, clusters),

@@ -53,12 +53,16 @@ def serve(
     ] = Path("~/.merge-service"),
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")] = 8000,
+    ray_address: Annotated[
+        str | None,
+        typer.Option(help="Join the Ray cluster that this machine is in: HOST:PORT, or auto."),
+    ] = None,
 ) -> None:
     """Take jobs over REST."""
     from merge_service.serve import serve
 
     try:
-        serve(home, host, port)
+        serve(home, host, port, ray_address)
     except KeyboardInterrupt:
         print("Stopped. Unfinished jobs go on at the next start.", file=sys.stderr)
 

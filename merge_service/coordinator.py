@@ -13,18 +13,23 @@ from merge_service.progress import Progress
 from merge_service.results import Result, Status
 from merge_service.scoring import Scoring
 from merge_service.search import search
-from merge_service.staffing import plan_workers
+from merge_service.staffing import Staffing, describe_worker, least_request, plan_workers
+from workers import nodes
 from workers.errors import InputError, JobFailed, Stopped, describe
+from workers.plan import WorkerStatus
 from workers.pool import Pool
 
 logger = logging.getLogger(__name__)
 
 
 class Coordinator:
-    """The store is the queue, so jobs that an earlier coordinator left unfinished go on."""
+    """The store is the queue, so jobs that an earlier coordinator left unfinished go on.
 
-    def __init__(self, home: Home) -> None:
-        self._home, self._store = home, home.store
+    On a cluster that `can_grow`, a job for which there is no node waits. Otherwise it is refused.
+    """
+
+    def __init__(self, home: Home, can_grow: bool = False) -> None:
+        self._home, self._store, self._can_grow = home, home.store, can_grow
         self._changed = threading.Condition()
         self._closing = False
         self._checked: dict[str, CheckedJob] = {}
@@ -46,7 +51,7 @@ class Coordinator:
 
     def submit(self, job: CheckedJob, resuming: str | None = None) -> str:
         """Queue a job and give its id. `resuming` names a stored job whose scores hold for it."""
-        plan_workers(job)  # to refuse at once what cannot be staffed
+        self._staff(job)  # to refuse at once what cannot be staffed
         with self._changed:
             job_id = resuming or self._store.add_job(job.spec, job.fingerprints, job.evaluations)
             if resuming:
@@ -64,7 +69,14 @@ class Coordinator:
             elif status.state == "running" and (progress := self._progress.get(status.id)):
                 status.stage, status.progress = progress.stage, progress.fraction
                 status.seconds_left = progress.seconds_left
+                status.waiting_for = progress.waiting_for or self._missing_workers()
+                if status.waiting_for and all(w.state == "waiting" for w in self.workers()):
+                    status.stage, status.seconds_left = f"waiting for {status.waiting_for}", None
         return statuses
+
+    def workers(self) -> list[WorkerStatus]:
+        pool = self._pool
+        return list(pool.workers) if pool else []
 
     def result(self, job_id: str) -> Result | None:
         return self._store.result(job_id)
@@ -97,19 +109,45 @@ class Coordinator:
         job = self._checked.pop(job_id, None) or self._check_again(job_id)
         progress = Progress(job.evaluations * job.sizes["subset"] + final_answers(job))
         self._progress[job_id] = progress
-        plan, count = plan_workers(job)
+        staffing = self._staff(job) or self._await_node(job, progress)
         with self._changed:
             if self._closing:
                 raise Stopped
-            pool = self._pool = Pool(plan, count)
+            pool = self._pool = Pool(staffing.plan, staffing.least, staffing.most)
         try:
             scoring = Scoring(job_id, job, self._store, pool, progress)
             result = conclude(job, search(job, scoring), scoring)
             progress.stage = "saving the model"
-            write_outputs(job, result, plan.settings.dtype, pool, self._home.job_folder(job_id))
+            write_outputs(job, result, pool, self._home.job_folder(job_id))
             return result
         finally:
+            self._pool = None
             pool.close()
+
+    def _staff(self, job: CheckedJob) -> Staffing | None:
+        staffing = plan_workers(job, nodes.survey(), self._can_grow)
+        if staffing:
+            nodes.check_folders(staffing.nodes, job.merge.sources)
+        return staffing
+
+    def _await_node(self, job: CheckedJob, progress: Progress) -> Staffing:
+        """Memory cannot be planned until there is a node to look at."""
+        resources, ranks = least_request(job, nodes.survey())
+        progress.waiting_for = f"a node with {describe_worker(resources, ranks)}"
+        with nodes.demanding(resources, ranks):
+            while not (staffing := self._staff(job)):
+                with self._changed:
+                    if self._changed.wait_for(lambda: self._closing, timeout=1):
+                        raise Stopped
+        progress.waiting_for = None
+        return staffing
+
+    def _missing_workers(self) -> str | None:
+        pool = self._pool
+        if not (pool and (missing := pool.missing)):
+            return None
+        each = describe_worker(pool.plan.resources, pool.plan.ranks)
+        return f"{each} to be free on one node" + (f", {missing} times" if missing > 1 else "")
 
     def _check_again(self, job_id: str) -> CheckedJob:
         stored = self._store.job(job_id)

@@ -20,14 +20,18 @@ if TYPE_CHECKING:
 RECIPE_FORMAT = 1
 
 
-def write_outputs(job: CheckedJob, result: Result, dtype: str, pool: "Pool", folder: Path) -> None:
+def write_outputs(job: CheckedJob, result: Result, pool: "Pool", folder: Path) -> None:
     """Each appears whole or not at all, result.json last."""
     staging = folder / ".model.partial"
     shutil.rmtree(staging, ignore_errors=True)
     staging.mkdir(parents=True)
     try:
         pool.export(result.selected.weights, staging)
-        recipe = json.dumps(make_recipe(job, result.selected, dtype), indent=2, ensure_ascii=False)
+        recipe = json.dumps(
+            make_recipe(job, result.selected, pool.plan.settings.dtype),
+            indent=2,
+            ensure_ascii=False,
+        )
         (staging / "recipe.json").write_text(recipe + "\n", encoding="utf-8")
         (staging / "README.md").write_text(make_card(job, result), encoding="utf-8")
         shutil.rmtree(folder / "model", ignore_errors=True)
@@ -42,7 +46,7 @@ def write_outputs(job: CheckedJob, result: Result, dtype: str, pool: "Pool", fol
 def make_recipe(job: CheckedJob, optimum: Optimum, dtype: str) -> dict[str, Any]:
     """All that determines the merged weights."""
     base, *finetunes = (
-        {"model": s.location, "revision": s.revision, "fingerprint": job.fingerprints[s.key]}
+        {"model": s.location, "revision": s.revision, "fingerprint": s.fingerprint}
         for s in job.merge.sources
     )
     return {

@@ -6,6 +6,7 @@ import time
 class Progress:
     def __init__(self, total: int) -> None:
         self.stage = "starting the workers"
+        self.waiting_for: str | None = None
         self._total, self._done = total, 0
         # The rate leaves out loading, and all that a resumed job took from the store.
         self._first_at: float | None = None

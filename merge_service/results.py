@@ -63,5 +63,6 @@ class Status(BaseModel):
     stage: str | None = None
     progress: float | None = None
     seconds_left: float | None = None
+    waiting_for: str | None = None
     # Where result.json and model/ stand on the coordinator, once the job has succeeded.
     folder: str | None = None

@@ -9,17 +9,18 @@ import uvicorn
 
 from merge_service.home import Home
 from workers.errors import InputError
-from workers.launcher import local_ray
+from workers.launcher import joined_ray, local_ray
 
 
-def serve(folder: Path, host: str, port: int) -> None:
-    with Home(folder) as home, _listen(host, port) as listener, local_ray():
+def serve(folder: Path, host: str, port: int, ray_address: str | None = None) -> None:
+    ray = joined_ray(ray_address) if ray_address else local_ray()
+    with Home(folder) as home, _listen(host, port) as listener, ray:
         # They import Ray, which must wait for the launcher.
         from merge_service.api import create_app
         from merge_service.coordinator import Coordinator
 
         given = os.environ.get("MERGE_SERVICE_TOKEN", "").strip()
-        with Coordinator(home) as coordinator:
+        with Coordinator(home, can_grow=bool(ray_address)) as coordinator:
             app = create_app(coordinator, given or home.token())
             name = f"[{host}]" if ":" in host else host
             print(

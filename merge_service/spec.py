@@ -64,6 +64,9 @@ class Workers(Section):
     device: Literal["auto", "cpu", "cuda"] = "auto"
     threads: int | None = Field(None, ge=1)
     batch_size: int | None = Field(None, ge=1)
+    sources: Literal["device", "host"] = "device"
+    memory_gb: float | None = Field(None, gt=0)
+    hang_timeout: float = Field(30, ge=3)
 
 
 class Budget(Section):

@@ -26,6 +26,17 @@ def ray():
         yield ray
 
 
+@pytest.fixture(scope="session")
+def finished(ray, tmp_path_factory):
+    """A small job, its folder, and its result from an undisturbed run on one rank."""
+    from tests.jobs import run_shared, small_job
+
+    folder = tmp_path_factory.mktemp("finished")
+    job = small_job(folder, optimizer={"generations": 9})
+    out = tmp_path_factory.mktemp("out")
+    return job, out, run_shared(job, out)
+
+
 @pytest.fixture
 def published_data():
     """The folder with MGSM and GSM8K as published, which are not part of this repository."""

@@ -61,12 +61,17 @@ def wait_until(condition, seconds=180):
     return value
 
 
+def command(*arguments, prefix=(), **options):
+    """The installed command."""
+    return started([*prefix, COMMAND, *arguments], **options)
+
+
 @contextlib.contextmanager
-def command(*arguments, prefix=(), env=None, **options):
-    """The installed command in a session of its own, without the shared Ray's settings."""
+def started(arguments, env=None, **options):
+    """A process in a session of its own, without the shared Ray's settings."""
     inherited = {key: value for key, value in os.environ.items() if not key.startswith("RAY_")}
     process = psutil.Popen(
-        [*prefix, COMMAND, *map(str, arguments)],
+        list(map(str, arguments)),
         env=inherited | (env or {}),
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -77,10 +82,15 @@ def command(*arguments, prefix=(), env=None, **options):
     try:
         yield process
     finally:
-        for left in session_of(process):
+        kill_session(process)
+
+
+def kill_session(leader):
+    while left := session_of(leader):
+        for process in left:
             with contextlib.suppress(psutil.NoSuchProcess):
-                left.kill()
-        process.wait()
+                process.kill()
+    leader.wait()
 
 
 def session_of(leader):

@@ -8,7 +8,8 @@ from workers.checkpoint import Checkpoint
 from workers.errors import InputError, describe
 from workers.layout import empty_model
 from workers.plan import Source
-from workers.sources import is_folder, load_config
+from workers.pretrained import load_config
+from workers.sources import is_folder
 
 _MUST_MATCH = {
     "model_type": "the architecture {}",
@@ -19,10 +20,10 @@ _MUST_MATCH = {
 }
 
 
-def check_sources(sources: Sequence[Source]) -> PreTrainedModel:
-    """The base as a model without weights, if all sources fit it.
+def check_sources(sources: Sequence[Source]) -> tuple[PreTrainedModel, list[float]]:
+    """The base as a model without weights, and each source's stored bytes for each element.
 
-    The headers of a hub model are checked by the worker that downloads it.
+    A hub model is known by its config. Its headers are checked by the worker that downloads it.
     """
     configs = [load_config(source) for source in sources]
     for source, config in zip(sources, configs, strict=True):
@@ -34,9 +35,14 @@ def check_sources(sources: Sequence[Source]) -> PreTrainedModel:
             f"{sources[0].key} is not a causal language model that transformers can build "
             f"({describe(error)})."
         ) from None
-    for source in filter(is_folder, sources):
-        Checkpoint(source, model)
-    return model
+    return model, [_width(*pair, model) for pair in zip(sources, configs, strict=True)]
+
+
+def _width(source: Source, config: PreTrainedConfig, model: PreTrainedModel) -> float:
+    if not is_folder(source):
+        return getattr(config.dtype, "itemsize", 4)
+    headers = Checkpoint(source, model).headers.values()
+    return sum(tensor.nbytes for tensor in headers) / sum(tensor.numel() for tensor in headers)
 
 
 def _compare(source: Source, config: PreTrainedConfig, base: PreTrainedConfig) -> None:

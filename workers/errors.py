@@ -22,6 +22,10 @@ class JobFailed(Exception):
     """A job cannot go on, for the reason in the message."""
 
 
+class ExportFailed(Exception):
+    """A model could not be written. The worker that merged it is unharmed."""
+
+
 class Stopped(Exception):
     """The work was called off from outside. Nothing has failed."""
 

@@ -17,7 +17,7 @@ FUSE_TENSORS_FROM = 2**16
 
 # The plain path works in chunks: on a CPU so that its float32 temporaries stay in the cache, and on
 # a GPU to bound them.
-_CHUNK = {"cpu": 2**17, "cuda": 2**23}
+CHUNK = {"cpu": 2**17, "cuda": 2**23}
 
 
 class Kernel:
@@ -50,7 +50,7 @@ class Kernel:
             except Exception as error:
                 logger.warning("Merging without the fused kernel: %s", describe(error))
                 self._fused = None
-        chunk = _CHUNK[out.device.type]
+        chunk = CHUNK[out.device.type]
         for start in range(0, len(out), chunk):
             part = slice(start, start + chunk)
             self._plain(out[part], [source[part] for source in sources], weights)

@@ -1,4 +1,4 @@
-"""The one place where Ray is started.
+"""The one place where Ray is started or joined.
 
 Left to its defaults, a local Ray asks cloud metadata addresses who it runs on and listens on the
 machine's routable address. Started from here, it connects to and listens on loopback alone.
@@ -10,6 +10,7 @@ import os
 import secrets
 import signal
 import site
+import socket
 import sys
 import tempfile
 import warnings
@@ -17,6 +18,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import psutil
+
+from workers.errors import InputError, describe
 
 # Ray reads these when it is imported.
 _PRIVATE = {
@@ -40,12 +43,10 @@ def local_ray() -> Iterator[None]:
 
     others = set(psutil.Process().children())
     with tempfile.TemporaryDirectory(prefix="merge-service-") as home:
-        # Ray probes for a cloud only where this file is missing from its home.
-        Path(home, "ray_bootstrap_config.yaml").write_text("{}")
         own: set[psutil.Process] = set()
         try:
             try:
-                with _environment({**_user_folders(), "HOME": home}), _neutral_start(home):
+                with _environment(confined_environment(Path(home))), _neutral_start(home):
                     ray.init(
                         address="local",
                         include_dashboard=False,
@@ -65,14 +66,54 @@ def local_ray() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _neutral_start(empty_folder: str) -> Iterator[None]:
+def joined_ray(address: str) -> Iterator[None]:
+    """Join a running cluster, and leave it running. Its token comes from Ray's own settings."""
+    if address != "auto":
+        _knock(address)
+    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    import ray
+
+    try:
+        try:
+            with _neutral_start(str(Path(__file__).parents[1])):
+                ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
+        except Exception as error:
+            raise InputError(
+                f"--ray-address: {address} cannot be joined ({describe(error)}). This machine must "
+                "be a node of the cluster, and have its RAY_AUTH_TOKEN."
+            ) from None
+        yield
+    finally:
+        ray.shutdown()
+
+
+def confined_environment(home: Path) -> dict[str, str]:
+    """The variables under which Ray's processes keep to loopback. `home` becomes their HOME."""
+    # Ray probes for a cloud only where this file is missing.
+    (home / "ray_bootstrap_config.yaml").write_text("{}")
+    return {**_PRIVATE, **_user_folders(), "HOME": str(home)}
+
+
+def _knock(address: str) -> None:
+    """Ray would try a wrong address for many minutes."""
+    host, _, port = address.rpartition(":")
+    if not (host and port.isdecimal() and int(port) < 2**16) or "://" in host:
+        raise InputError(f"--ray-address: give the head's HOST:PORT or auto, not '{address}'.")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
+    except OSError as error:
+        raise InputError(f"--ray-address: nothing answers at {address} ({error}).") from None
+
+
+@contextlib.contextmanager
+def _neutral_start(folder: str) -> Iterator[None]:
     """Keep Ray from taking over SIGTERM, and from seeing the user's working folder.
 
     Ray puts that folder first on its workers' import path, where a user's own workers.py would
     hide our package.
     """
     handler = signal.getsignal(signal.SIGTERM)
-    with contextlib.chdir(empty_folder), warnings.catch_warnings():
+    with contextlib.chdir(folder), warnings.catch_warnings():
         # JAX warns of every fork, though Ray's are followed at once by exec.
         warnings.filterwarnings("ignore", r"os\.fork\(\) was called")
         yield

@@ -37,6 +37,7 @@ class Merger:
         plan: MergePlan,
         rank: int = 0,
         ranks: int = 1,
+        sources_on_host: bool = False,
         bucket_bytes: int = BUCKET_BYTES,
     ) -> None:
         self.layout = find_layout(model, plan.layers_per_group)
@@ -46,11 +47,8 @@ class Merger:
 
         shares = self.layout.shares(ranks)
         checkpoints = [Checkpoint(source, model) for source in plan.sources]
-        # Sources keep their stored dtype: casting them would round away small differences.
         self._sources = {
-            slot.name: [
-                c.read(slot.name).flatten().to(self._device, copy=True) for c in checkpoints
-            ]
+            slot.name: [self._keep(c.read(slot.name), sources_on_host) for c in checkpoints]
             for slot in shares[rank]
         }
         for name, tensor in self._live.items():
@@ -79,12 +77,23 @@ class Merger:
             outgoing = self._outgoing[: sum(sent)]
             parcels = outgoing.split(sent)
             for piece in step[me]:
-                sources = [source[piece.elements] for source in self._sources[piece.slot.name]]
+                # Sources on the host cross to the device here, once for the whole round.
+                sources = [
+                    source[piece.elements].to(self._device, non_blocking=True)
+                    for source in self._sources[piece.slot.name]
+                ]
                 for r in receivers:
                     out = self._in_model(piece) if r == me else self._in_parcel(piece, parcels[r])
                     self.kernel(out, sources, weights[r][piece.slot.group])
             if self._ranks > 1:
                 self._exchange(step, outgoing, sent, receiving=me in receivers)
+
+    def _keep(self, tensor: Tensor, on_host: bool) -> Tensor:
+        """A flat copy in the stored dtype, as a cast would round away small differences."""
+        pinned = on_host and self._device.type == "cuda"
+        device = "cpu" if on_host else self._device
+        kept = torch.empty(tensor.shape, dtype=tensor.dtype, device=device, pin_memory=pinned)
+        return kept.copy_(tensor).view(-1)
 
     def _exchange(
         self, step: Sequence[list[_Piece]], outgoing: Tensor, sent: list[int], receiving: bool

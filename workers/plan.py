@@ -1,6 +1,6 @@
 """What passes between the coordinator and a worker. Plain data, with no heavy imports."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from workers.spec import NamedTask, TableTask
@@ -19,6 +19,7 @@ class Source:
     key: str  # where the job file names it
     location: str
     revision: str | None = None
+    fingerprint: str | None = None  # what tells it from any other model
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class RankSettings:
     dtype: str = "float32"
     threads: int = 1
     batch_size: int = 64
+    sources: Literal["device", "host"] = "device"
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,31 @@ class WorkerPlan:
     ranks: int
     resources: dict[str, float]
     working_folder: str
+    hang_timeout: float
+
+
+@dataclass(frozen=True)
+class Node:
+    """A machine of the cluster, with its memory in bytes."""
+
+    id: str
+    name: str
+    cpus: float
+    memory: int
+    gpus: int = 0
+    gpu_memory: int | None = None
+
+
+@dataclass
+class WorkerStatus:
+    number: int
+    state: Literal["waiting", "loading", "ready", "failed"] = "waiting"
+    host: str | None = None
+    node: str | None = None
+    pids: list[int] = field(default_factory=list)  # one for each rank
+    scored: int = 0
+    losses: int = 0
+    error: str | None = None  # the cause of the latest loss
 
 
 @dataclass(frozen=True)

@@ -1,103 +1,148 @@
-"""A job's workers, which pull their work from one queue."""
+"""A job's workers. Each pulls its work from one backlog, and is rebuilt when it is lost."""
 
+import logging
 import threading
-from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, as_completed
-from dataclasses import dataclass, field
+from concurrent.futures import as_completed
 from pathlib import Path
 
-from workers.errors import JobFailed, Stopped
-from workers.gang import Gang
-from workers.plan import Outcome, Weights, Work, WorkerPlan
+import ray
 
+from workers.backlog import MOST_LOSSES, Backlog, Ticket
+from workers.errors import ExportFailed, InputError, JobFailed, Stopped, describe
+from workers.gang import Gang, WorkerLost
+from workers.heartbeat import start_tally
+from workers.plan import Outcome, Weights, Work, WorkerPlan, WorkerStatus
 
-@dataclass(eq=False)
-class _Ticket:
-    work: Work
-    export_to: Path | None = None
-    future: Future[Outcome] = field(default_factory=Future)
+logger = logging.getLogger(__name__)
+
+# One more than a candidate may cause, so that no single candidate retires a worker.
+_MOST_LOSSES_IN_A_ROW = MOST_LOSSES + 1
 
 
 class Pool:
-    """Each worker is driven by a thread of its own."""
+    """Each worker is driven by a thread of its own.
 
-    def __init__(self, plan: WorkerPlan, count: int) -> None:
-        self._plan = plan
-        self._changed = threading.Condition()
-        self._queue: deque[_Ticket] = deque()
-        self._open: set[_Ticket] = set()
+    It asks for `least` workers at once. For each that is placed it asks for two more, up to `most`,
+    so there is always a request open for new nodes to fill and for an autoscaler to see.
+    """
+
+    def __init__(self, plan: WorkerPlan, least: int, most: int) -> None:
+        self.plan, self._least, self._most = plan, least, most
+        self.workers: list[WorkerStatus] = []
+        self._backlog = Backlog()
+        self._tally = start_tally()
+        self._lock = threading.Lock()
         self._stop = threading.Event()
-        self._ending: Exception | None = None
-        self._threads = [threading.Thread(target=self._drive, daemon=True) for _ in range(count)]
-        for thread in self._threads:
-            thread.start()
+        self._threads: list[threading.Thread] = []
+        self._recruit(least)
 
     def score(self, works: Sequence[Work]) -> Iterator[tuple[int, Outcome]]:
         """Each work's index and outcome, as they arrive."""
-        tickets = self._enqueue([_Ticket(work) for work in works])
+        tickets = [Ticket(work) for work in works]
+        self._backlog.add(tickets)
         indices = {ticket.future: index for index, ticket in enumerate(tickets)}
         for future in as_completed(indices):
             yield indices[future], future.result()
 
     def export(self, weights: Weights, folder: Path) -> None:
         """Save the merge as a model in `folder`, which must exist."""
-        self._enqueue([_Ticket(Work(weights, "subset"), folder)])[0].future.result()
+        ticket = Ticket(Work(weights, "subset"), export_to=folder)
+        self._backlog.add([ticket])
+        if error := ticket.future.result().error:
+            raise JobFailed(f"The model could not be saved: {error}")
+
+    @property
+    def missing(self) -> int:
+        """How many of the `least` workers wait for resources."""
+        return max(0, self._least - self._active())
 
     def stop(self, reason: Exception | None = None) -> None:
         """Make every call, present and future, raise `reason`. Any thread may call this."""
-        with self._changed:
-            self._ending = self._ending or reason or Stopped()
+        with self._lock:
             self._stop.set()
-            for ticket in self._open:
-                ticket.future.set_exception(self._ending)
-            self._open.clear()
-            self._changed.notify_all()
+        self._backlog.end(reason or Stopped())
 
     def close(self) -> None:
-        """Stop, and wait until the workers' resources are given back."""
+        """Stop, and give the workers' resources back."""
         self.stop()
         for thread in self._threads:
             thread.join()
+        ray.kill(self._tally)
 
-    def _enqueue(self, tickets: list[_Ticket]) -> list[_Ticket]:
-        with self._changed:
-            if self._ending:
-                raise self._ending
-            self._open.update(tickets)
-            self._queue.extend(tickets)
-            self._changed.notify_all()
-        return tickets
+    def _active(self) -> int:
+        return sum(worker.state in ("loading", "ready") for worker in self.workers)
 
-    def _drive(self) -> None:
-        gang = Gang(self._plan, self._stop)
+    def _recruit(self, count: int) -> None:
+        with self._lock:
+            vacancies = self._most - sum(worker.state != "failed" for worker in self.workers)
+            for _ in range(0 if self._stop.is_set() else min(count, vacancies)):
+                self.workers.append(WorkerStatus(number=len(self.workers)))
+                thread = threading.Thread(target=self._drive, args=[self.workers[-1]], daemon=True)
+                self._threads.append(thread)
+                thread.start()
+
+    def _drive(self, worker: WorkerStatus) -> None:
+        in_a_row = 0
         try:
-            gang.await_resources()
-            gang.load()
-            while True:
-                self._serve(gang, self._take())
+            while not self._stop.is_set():
+                gang, scored = Gang(self.plan, self._tally, self._stop), worker.scored
+                try:
+                    self._start(worker, gang)
+                    while True:
+                        self._serve(worker, gang)
+                except WorkerLost as error:
+                    worker.losses, worker.error = worker.losses + 1, str(error)
+                    logger.warning("Worker %d was lost: %s", worker.number, error)
+                    in_a_row = 1 if worker.scored > scored else in_a_row + 1
+                    if in_a_row >= _MOST_LOSSES_IN_A_ROW:
+                        self._retire(worker, gang, f"lost {in_a_row} times in a row: {error}")
+                except InputError as error:
+                    self._retire(worker, gang, str(error))
+                finally:
+                    worker.state, worker.host, worker.node, worker.pids = "waiting", None, None, []
+                    gang.release()
         except Stopped:
             pass
         except Exception as error:
-            self.stop(JobFailed(f"A worker failed: {error}"))
-        finally:
-            gang.release()
+            logger.exception("Worker %d could not be driven", worker.number)
+            self.stop(JobFailed(describe(error)))
 
-    def _take(self) -> list[_Ticket]:
-        with self._changed:
-            self._changed.wait_for(lambda: self._queue or self._ending)
-            if self._ending:
-                raise Stopped
-            return [self._queue.popleft() for _ in range(min(self._plan.ranks, len(self._queue)))]
+    def _start(self, worker: WorkerStatus, gang: Gang) -> None:
+        gang.await_resources()
+        worker.state = "loading"
+        if not worker.losses:
+            self._recruit(2)
+        gang.start_ranks()
+        worker.host, worker.node = gang.places[0].host, gang.places[0].node
+        worker.pids = [place.pid for place in gang.places]
+        gang.load()
+        worker.state = "ready"
 
-    def _serve(self, gang: Gang, tickets: list[_Ticket]) -> None:
-        if folder := tickets[0].export_to:
-            gang.export(tickets[0].work.weights, folder)
-            outcomes = [Outcome()]
-        else:
-            outcomes = gang.score([ticket.work for ticket in tickets])
-        with self._changed:
-            for ticket, outcome in zip(tickets, outcomes, strict=True):
-                if ticket in self._open:
-                    self._open.remove(ticket)
-                    ticket.future.set_result(outcome)
+    def _serve(self, worker: WorkerStatus, gang: Gang) -> None:
+        round = self._backlog.take(self.plan.ranks)
+        try:
+            if folder := round[0].export_to:
+                gang.export(round[0].work.weights, folder)
+                outcomes = [Outcome()]
+            else:
+                outcomes = gang.score([ticket.work for ticket in round])
+        except ExportFailed as error:
+            outcomes = [Outcome(error=str(error))]
+        except WorkerLost as error:
+            for ticket in round:
+                self._backlog.report_loss(ticket, str(error))
+            raise
+        worker.scored += len(round)
+        for ticket, outcome in zip(round, outcomes, strict=True):
+            self._backlog.report(ticket, outcome)
+
+    def _retire(self, worker: WorkerStatus, gang: Gang, cause: str) -> None:
+        """Give up on a worker. It keeps its reservation, so that no other is placed there."""
+        gang.stop_ranks()
+        worker.state, worker.error, worker.pids = "failed", cause, []
+        logger.warning("Worker %d on %s is given up: %s", worker.number, worker.host, cause)
+        if not self._active():
+            self.stop(JobFailed(f"No worker is left. The last, on {worker.host}: {cause}"))
+        self._recruit(1)
+        self._stop.wait()

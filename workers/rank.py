@@ -1,26 +1,34 @@
 """One rank of a worker: a share of the sources, one whole live model, and the job's questions."""
 
 import logging
+import os
+import socket
 from collections.abc import Sequence
+from datetime import timedelta
 from pathlib import Path
 
 import torch
+import torch.distributed as dist
 from transformers import GenerationConfig
 
 from workers.decoding import end_tokens
-from workers.errors import InputError, describe
+from workers.errors import ExportFailed, InputError, describe
 from workers.evaluator import Evaluator
 from workers.layout import empty_model
 from workers.merger import Merger
 from workers.plan import MergePlan, Outcome, QuestionPlan, RankSettings, Weights, Work
+from workers.pretrained import load_config, load_tokenizer
 from workers.responder import Responder
-from workers.sources import load_config, load_tokenizer
+from workers.sources import verify
 
 logger = logging.getLogger(__name__)
 
+# It ends an exchange that is stuck though all ranks live. It must outlast a cold compile.
+_EXCHANGE_TIMEOUT = timedelta(minutes=10)
+
 
 class Rank:
-    """With more than one rank, torch.distributed must be set up, and all make the same calls."""
+    """With more than one rank, each must have called `join_gang`, and all make the same calls."""
 
     def __init__(
         self,
@@ -31,11 +39,13 @@ class Rank:
         ranks: int = 1,
     ) -> None:
         self._rank, self._base = rank, merge.sources[0]
-        device = claim_device(settings, rank)
+        for source in merge.sources:
+            verify(source)
+        device = _claim_device(settings, rank)
         self.model = empty_model(load_config(self._base), settings.dtype, device)
         responder = Responder(self.model, load_tokenizer(self._base), settings.batch_size)
         self.evaluator = Evaluator(questions, responder)
-        self.merger = Merger(self.model, merge, rank, ranks)
+        self.merger = Merger(self.model, merge, rank, ranks, settings.sources == "host")
 
     def score(self, round: Sequence[Work]) -> Outcome | None:
         """Merge a round's candidates, and score the one that falls to this rank, if one does."""
@@ -53,19 +63,42 @@ class Rank:
         """Merge, and let rank 0 save the model with its tokenizer."""
         self.merger.merge([weights])
         if self._rank == 0:
-            # Loaded anew, because lm-eval gives the tokenizer in use a padding token.
-            tokenizer = load_tokenizer(self._base)
-            # Saved with the settings it was scored with, not the base's sampling settings.
-            self.model.generation_config = GenerationConfig(
-                bos_token_id=tokenizer.bos_token_id,
-                eos_token_id=end_tokens(self.model, tokenizer) or None,
-                pad_token_id=tokenizer.pad_token_id,
-            )
-            self.model.save_pretrained(folder, max_shard_size="5GB")
-            tokenizer.save_pretrained(folder)
+            try:
+                self._save(folder)
+            except Exception as error:
+                raise ExportFailed(describe(error)) from error
+
+    def _save(self, folder: Path) -> None:
+        # Loaded anew, because lm-eval gives the tokenizer in use a padding token.
+        tokenizer = load_tokenizer(self._base)
+        # Saved with the settings it was scored with, not the base's sampling settings.
+        self.model.generation_config = GenerationConfig(
+            bos_token_id=tokenizer.bos_token_id,
+            eos_token_id=end_tokens(self.model, tokenizer) or None,
+            pad_token_id=tokenizer.pad_token_id,
+        )
+        self.model.save_pretrained(folder, max_shard_size="5GB")
+        tokenizer.save_pretrained(folder)
 
 
-def claim_device(settings: RankSettings, rank: int) -> torch.device:
+def join_gang(settings: RankSettings, rank: int, ranks: int, meeting: Path) -> None:
+    """Form the gang's process group. All ranks are on one node, and give the same new file."""
+    device = _claim_device(settings, rank)
+    if ranks == 1:
+        return
+    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    os.environ.update(GLOO_SOCKET_IFNAME=loopback, NCCL_SOCKET_IFNAME=loopback)
+    dist.init_process_group(
+        "nccl" if device.type == "cuda" else "gloo",
+        # Meeting over TCP would listen on every interface, and look up host names.
+        init_method=f"file://{meeting}",
+        rank=rank,
+        world_size=ranks,
+        timeout=_EXCHANGE_TIMEOUT,
+    )
+
+
+def _claim_device(settings: RankSettings, rank: int) -> torch.device:
     torch.set_num_threads(settings.threads)
     if settings.device == "cpu":
         return torch.device("cpu")

@@ -1,37 +1,24 @@
 """Answer lm-eval's requests with the live model."""
 
+import logging
 import math
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from lm_eval.api.instance import Instance
 from lm_eval.models.huggingface import HFLM
-from lm_eval.models.utils import (
-    normalize_gen_kwargs,
-    postprocess_generated_text,
-    resolve_max_length,
-)
-from transformers import PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase
+from lm_eval.models.utils import normalize_gen_kwargs, postprocess_generated_text
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from workers.decoding import NonFiniteOutput, Prompt, decode_batch
-from workers.errors import InputError
-from workers.questions import BuiltTask
+
+logger = logging.getLogger(__name__)
 
 
-def check_room(
-    task: BuiltTask, config: PreTrainedConfig, tokenizer: PreTrainedTokenizerBase
-) -> None:
-    """Refuse a task whose answers alone would fill the model's context."""
-    context = resolve_max_length(config, tokenizer)
-    for questions in task.sets:
-        request = questions.questions[0][0]
-        if request.request_type == "generate_until":
-            wanted = normalize_gen_kwargs(request.args[1])["max_gen_toks"]
-            if wanted >= context:
-                raise InputError(
-                    f"{task.plan.key}.max_new_tokens: {wanted} leaves no room for a prompt in the "
-                    f"model's context of {context} tokens. Lower it."
-                )
+def likelihood_batch(batch_size: int) -> int:
+    """Log-likelihoods need logits at every position, and fill a device with far fewer rows."""
+    return max(1, batch_size // 8)
 
 
 class Responder:
@@ -42,15 +29,32 @@ class Responder:
     ) -> None:
         self._model, self._tokenizer = model, tokenizer
         self._lm = HFLM(pretrained=model, tokenizer=tokenizer, backend="causal")
-        self._batch_size = batch_size
+        self.batch_size = batch_size
         self._tokens: dict[str, tuple[int, ...]] = {}
 
     def respond(self, requests: Sequence[Instance]) -> list[Any]:
-        """One response for each request. They must all be of one type."""
+        """One response for each request. They must all be of one type.
+
+        Running out of memory halves the batch, for these requests and all later ones.
+        """
+        while True:
+            try:
+                return self._respond(requests)
+            except RuntimeError as error:
+                # torch's allocator for the CPU has no exception class of its own.
+                full = isinstance(error, torch.OutOfMemoryError) or "CPUAllocator" in str(error)
+                if not full or self.batch_size == 1:
+                    raise
+            # Only out here has the traceback let go of the failed batch's tensors.
+            torch.cuda.empty_cache()
+            self.batch_size //= 2
+            logger.warning("Out of memory: the batch size is now %d", self.batch_size)
+
+    def _respond(self, requests: Sequence[Instance]) -> list[Any]:
         kind = requests[0].request_type
         if kind == "generate_until":
             return self._generate([self._prompt(*request.args) for request in requests])
-        self._lm.batch_size_per_gpu = self._batch_size
+        self._lm.batch_size_per_gpu = likelihood_batch(self.batch_size)
         responses: list[Any] = getattr(self._lm, kind)(list(requests), disable_tqdm=True)
         if any(math.isnan(r[0] if isinstance(r, tuple) else r) for r in responses):
             raise NonFiniteOutput
@@ -71,8 +75,8 @@ class Responder:
         # Prompts of like length share a batch, to spare padding.
         waiting = sorted(dict.fromkeys(prompts), key=lambda prompt: -len(prompt.tokens))
         texts: dict[Prompt, str] = {}
-        for start in range(0, len(waiting), self._batch_size):
-            batch = waiting[start : start + self._batch_size]
+        for start in range(0, len(waiting), self.batch_size):
+            batch = waiting[start : start + self.batch_size]
             written = decode_batch(self._model, self._tokenizer, batch)
             for prompt, tokens in zip(batch, written, strict=True):
                 stops = [*prompt.stops, self._tokenizer.eos_token or ""]

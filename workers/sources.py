@@ -6,7 +6,6 @@ from pathlib import Path
 
 from huggingface_hub import hf_hub_download
 from huggingface_hub.errors import EntryNotFoundError, GatedRepoError
-from transformers import AutoConfig, AutoTokenizer, PreTrainedConfig, PreTrainedTokenizerBase
 
 from workers.errors import InputError, describe
 from workers.plan import Source
@@ -30,37 +29,20 @@ def locate(key: str, name: str) -> Source:
             else f"{key}: '{name}' is not a folder, and no such model could be fetched from the "
             "hub or found in its cache. Check the spelling and the connection."
         )
-    return source if is_folder(source) else Source(key, source.location, config.parent.name)
+    if is_folder(source):
+        return Source(key, name, fingerprint=_fingerprint(source))
+    commit = config.parent.name
+    return Source(key, source.location, revision=commit, fingerprint=commit)
 
 
 def is_folder(source: Source) -> bool:
     return Path(source.location).is_absolute()
 
 
-def load_config(source: Source) -> PreTrainedConfig:
-    try:
-        config: PreTrainedConfig = AutoConfig.from_pretrained(
-            source.location, revision=source.revision, trust_remote_code=False
-        )
-    except Exception as error:
-        raise InputError(f"{source.key}: config.json is unusable ({describe(error)}).") from None
-    return config
-
-
-def load_tokenizer(source: Source) -> PreTrainedTokenizerBase:
-    try:
-        tokenizer: PreTrainedTokenizerBase = AutoTokenizer.from_pretrained(
-            source.location, revision=source.revision, trust_remote_code=False
-        )
-        # For some model types, transformers makes an empty tokenizer when the files are missing.
-        if not tokenizer.decode(tokenizer.encode("a"), skip_special_tokens=True):
-            raise ValueError("it has no vocabulary")
-    except Exception as error:
-        raise InputError(
-            f"{source.key}: {source.location} has no usable tokenizer ({describe(error)}). "
-            "Save the tokenizer beside the weights."
-        ) from None
-    return tokenizer
+def verify(source: Source) -> None:
+    """Refuse a folder that is not the one the job was checked with."""
+    if is_folder(source) and source.fingerprint not in (None, _fingerprint(source)):
+        raise InputError(f"{source.key}: {source.location} is not the model that was submitted.")
 
 
 def weight_files(source: Source) -> list[Path]:
@@ -76,11 +58,10 @@ def weight_files(source: Source) -> list[Path]:
     )
 
 
-def fingerprint(source: Source) -> str:
-    """What tells this model from another: its commit, or a hash of samples of its files."""
-    if not is_folder(source):
-        return str(source.revision)
-    digest = hashlib.sha256(Path(source.location, "config.json").read_bytes())
+def _fingerprint(source: Source) -> str:
+    """A hash of a folder's config and of samples of its weights, which take too long to read."""
+    config = _file(source, "config.json")
+    digest = hashlib.sha256(config.read_bytes() if config else b"")
     for path in weight_files(source):
         size = path.stat().st_size
         digest.update(str(size).encode())

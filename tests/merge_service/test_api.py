@@ -38,6 +38,7 @@ def test_every_route_under_v1_wants_the_token(client, header):
     ("sections", "field"),
     [
         ({"optimizer": {"sigm": 1}}, "optimizer.sigm"),
+        ({"workers": {"memory_gb": 0.1}}, "workers"),
         ({"models": {"base": "/absent"}}, "models.base"),
         ({"test": {"tasks": [{"task": "t", "include_path": "."}]}}, "test.tasks[0].include_path"),
     ],
@@ -55,8 +56,8 @@ def test_a_body_that_is_no_job_gets_the_same_shape_of_error(client, body):
     assert "body" in response.json()["error"]["message"]
 
 
-def test_jobs_queue_in_order_and_go_on_after_a_restart(tmp_path):
-    job = small_job(tmp_path, optimizer={"generations": 12})
+def test_jobs_queue_in_order_and_go_on_after_a_restart(finished, tmp_path):
+    job, _, result = finished
     with service(tmp_path / "home") as client:
         first, second = ("/v1/jobs/" + client.post("/v1/jobs", json=job).json()["id"] for _ in "12")
         wait_until(lambda: client.get(first).json()["evaluations"] > 1)
@@ -66,9 +67,21 @@ def test_jobs_queue_in_order_and_go_on_after_a_restart(tmp_path):
         assert client.get(f"{first}/result").status_code == 409
         assert client.get("/v1/jobs/absent").status_code == 404
     with service(tmp_path / "home") as client:
-        wait_until(lambda: client.get(second).json()["finished_at"])
-        assert [status["evaluations"] for status in client.get("/v1/jobs").json()["jobs"]] == [
-            84,
-            84,
-        ]
-        assert client.get(f"{first}/result").json() == client.get(f"{second}/result").json()
+        wait_until(lambda: client.get(first).json()["finished_at"])
+        assert client.get(first).json()["evaluations"] == result.evaluations
+        assert client.get(f"{first}/result").json() == result.model_dump(mode="json")
+        wait_until(lambda: client.get(second).json()["state"] == "running")
+
+
+def test_a_job_that_waits_for_resources_says_which(client, tmp_path, ray):
+    from workers.nodes import demanding
+
+    with demanding({"CPU": ray.cluster_resources()["CPU"]}, 1):
+        wait_until(lambda: "CPU" not in ray.available_resources())
+        job = small_job(tmp_path, workers={"threads": 1})
+        job = "/v1/jobs/" + client.post("/v1/jobs", json=job).json()["id"]
+        waiting_for = wait_until(lambda: client.get(job).json()["waiting_for"])
+        assert waiting_for == "1 CPU and 1.0 GB of memory to be free on one node"
+        assert client.get(job).json()["stage"] == f"waiting for {waiting_for}"
+    wait_until(lambda: client.get("/v1/workers").json()["workers"][0]["state"] == "loading")
+    assert client.get(job).json()["waiting_for"] is None

@@ -77,7 +77,7 @@ def test_ctrl_c_leaves_no_process_behind(tmp_path, moment):
 def test_a_run_beside_a_users_workers_py_works_and_stays_on_loopback(tmp_path):
     for name in ("workers.py", "optimizers.py"):
         (tmp_path / name).write_text("raise SystemExit('the wrong module was imported')")
-    write_job(tmp_path, small_job(tmp_path))
+    write_job(tmp_path, small_job(tmp_path, workers={"ranks": 2}))
     calls = "trace=connect,bind,sendto,sendmsg,sendmmsg"
     strace = ["strace", "-f", "--seccomp-bpf", "-s", "0", "-e", calls, "-o", "trace"]
     with command("run", "job.yaml", "--out", "out", prefix=strace, cwd=tmp_path) as process:
@@ -111,9 +111,13 @@ def test_serve_takes_a_job_and_stops_cleanly(tmp_path):
         assert session_of(process) == []
 
 
-def test_a_port_in_use_gives_one_line(tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as taken:
+@pytest.mark.parametrize("option", ["--port", "--ray-address"])
+def test_a_port_that_cannot_be_used_gives_one_line(tmp_path, option):
+    with socket.socket() as taken:
+        taken.bind(("127.0.0.1", 0))
         port = taken.getsockname()[1]
-        with command("serve", "--home", tmp_path, "--port", port) as process:
+        arguments = [option, port if option == "--port" else f"127.0.0.1:{port}"]
+        with command("serve", "--home", tmp_path, "--port", 0, *arguments) as process:
             _, stderr = process.communicate()
     assert (process.returncode, len(stderr.splitlines())) == (2, 1)
+    assert option in stderr

@@ -19,13 +19,6 @@ from workers.errors import InputError, JobFailed
 from workers.language import is_in_language
 
 
-@pytest.fixture(scope="module")
-def finished(ray, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("finished")
-    job = small_job(folder)
-    return job, folder / "out", run_shared(job, folder / "out")
-
-
 def query(out, statement):
     with sqlite3.connect(out / "jobs.sqlite") as database:
         return database.execute(statement).fetchall()
@@ -48,8 +41,8 @@ def test_the_result_has_an_optimum_for_each_cluster_beside_the_baselines(finishe
 def test_the_counts_are_those_of_the_store_and_the_better_offer_is_kept(finished):
     _, out, result = finished
     trained = query(out, "SELECT outcome ->> 'score' FROM finals WHERE split = 'train'")
-    assert query(out, "SELECT count(*) FROM candidates") == [(result.evaluations,)] == [(28,)]
-    assert result.answers_generated == 28 * 16 + (len(trained) - 5) * 40
+    assert query(out, "SELECT count(*) FROM candidates") == [(result.evaluations,)] == [(63,)]
+    assert result.answers_generated == 63 * 16 + (len(trained) - 5) * 40
     everyone = [scores.train_score for scores in result.optima + result.baselines]
     assert max(trained)[0] == max(everyone)
 
@@ -83,6 +76,15 @@ def test_a_job_goes_on_from_its_stored_scores_to_the_same_result_on_more_workers
     assert query(tmp_path, "SELECT rowid, * FROM candidates")[:17] == kept
 
 
+def test_four_ranks_give_the_result_and_the_model_of_one(finished, tmp_path):
+    job, out, result = finished
+    assert run_shared(job | {"workers": {"count": 1, "ranks": 4}}, tmp_path) == result
+    weights = "model/model.safetensors"
+    assert (tmp_path / weights).read_bytes() == (out / weights).read_bytes()
+    scores = "SELECT weights, outcome FROM candidates ORDER BY generation, position"
+    assert query(tmp_path, scores) == query(out, scores)
+
+
 def test_a_finished_job_given_again_shows_its_result(finished):
     job, out, result = finished
     assert run_job(parse_job(job), out) == result
@@ -93,7 +95,7 @@ def test_a_folder_with_other_work_in_it_is_refused_and_untouched(finished, tmp_p
     before = (out / "result.json").read_bytes()
     with pytest.raises(InputError, match="seed was 0 and is now 1"):
         run_job(parse_job(job | {"seed": 1}), out)
-    moved = small_job(tmp_path)
+    moved = small_job(tmp_path, optimizer=job["optimizer"])
     write_rows(tmp_path / "train.jsonl", demo_rows(41))
     with pytest.raises(InputError, match=r"content of train.tasks\[0\] has changed"):
         run_job(parse_job(moved), out)

@@ -7,6 +7,7 @@ from pathlib import Path
 import lm_eval
 import numpy as np
 import pytest
+import torch
 import yaml
 from hypothesis import given
 from hypothesis import strategies as st
@@ -168,6 +169,27 @@ def test_one_of_lm_evals_own_tasks_is_found_by_name(tmp_path):
     samples = stock(rank, CANDIDATES[0], tmp_path / "model", name, folder, **settings)["samples"]
     assert list(ours.answers) == [sample["resps"][0][0] for sample in samples[name][:8]]
     assert any(ours.answers)
+
+
+@pytest.mark.parametrize("name", ["written", "chosen"])
+def test_running_out_of_memory_halves_the_batch_and_changes_no_score(task_folder, name):
+    plan = question_plan([NamedTask(task=name, include_path=str(task_folder))])
+    rank = Rank(merge_plan(DEMO_MODELS), plan, RankSettings(batch_size=64))
+    work = [Work(CANDIDATES[0], "train")]
+    expected, sizes, most = rank.score(work), [], 3
+
+    def exhaust_memory(_, inputs):
+        sizes.append(len(inputs[0]))
+        if sizes[-1] > most:
+            torch.empty(2**60, dtype=torch.uint8)
+
+    rank.model.lm_head.register_forward_pre_hook(exhaust_memory)
+    assert rank.score(work) == expected
+    assert sizes[0] > 3
+    sizes.clear()
+    assert (rank.score(work), max(sizes)) == (expected, 2)
+    most = 0
+    assert "can't allocate memory" in rank.score(work).error
 
 
 def test_requests_are_built_once(monkeypatch):

@@ -1,13 +1,18 @@
 import shutil
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
 
 import pytest
 import torch
 from transformers import MistralConfig
 
 from tests.models import DEMO_MODELS, load, make_family, merge_plan, random_weights
+from workers.checkpoint import Checkpoint
 from workers.layout import empty_model, find_layout, model_tensors
 from workers.merger import Merger
-from workers.sources import load_config
+from workers.pretrained import load_config
 
 ARCHITECTURES = {
     "mistral": {},
@@ -108,3 +113,51 @@ def test_per_group_weights_give_mergekits_ties_element_for_element(tmp_path):
     model, merger = merger_for(DEMO_MODELS, layers_per_group=2)
     merger.merge([weights])
     torch.testing.assert_close(model_tensors(model), model_tensors(load(tmp_path)), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 4, 8])
+def test_each_tensor_has_one_owner_and_the_shares_are_even(ranks):
+    layout = find_layout(empty_model(MistralConfig()), layers_per_group=4)
+    shares = layout.shares(ranks)
+    assert Counter(slot for share in shares for slot in share) == Counter(layout.slots)
+    assert max(sum(slot.size for slot in share) for share in shares) < 1.005 * layout.size / ranks
+
+
+def test_a_rank_reads_its_own_tensors_and_no_others(monkeypatch):
+    read, names = Checkpoint.read, []
+    monkeypatch.setattr(
+        Checkpoint, "read", lambda self, name: names.append(name) or read(self, name)
+    )
+    _, merger = merger_for(DEMO_MODELS, rank=1, ranks=4)
+    assert Counter(names) == {slot.name: 4 for slot in merger.layout.shares(4)[1]}
+
+
+GANG = """
+import multiprocessing, sys, torch
+from pathlib import Path
+from tests.workers.test_merger import DEMO_MODELS, merger_for, random_weights
+from workers.plan import RankSettings
+from workers.rank import join_gang
+
+def work(rank):
+    join_gang(RankSettings(), rank, 3, Path(sys.argv[1], "meeting"))
+    settings = dict(rank=rank, ranks=3, bucket_bytes=2**14, sources_on_host=True)
+    model, merger = merger_for(DEMO_MODELS, dtype="bfloat16", **settings)
+    for seeds in ([0, 1, 2], [3, 4], [5]):
+        merger.merge([random_weights(seed, 3, 7) for seed in seeds])
+    torch.save(model.state_dict(), Path(sys.argv[1], f"{rank}.pt"))
+    torch.distributed.barrier()
+
+for rank in range(3):
+    multiprocessing.get_context("fork").Process(target=work, args=[rank]).start()
+"""
+
+
+def test_rounds_of_any_size_bring_each_rank_its_candidate_through_small_buckets(tmp_path):
+    root = Path(__file__).parents[2]
+    subprocess.run([sys.executable, "-c", GANG, tmp_path], cwd=root, check=True, timeout=120)
+    model, merger = merger_for(DEMO_MODELS, dtype="bfloat16")
+    for rank, last_seed in enumerate([5, 4, 2]):
+        merger.merge([random_weights(last_seed, 3, 7)])
+        held = torch.load(tmp_path / f"{rank}.pt")
+        torch.testing.assert_close(held, model.state_dict(), atol=0, rtol=0)

@@ -1,0 +1,68 @@
+"""`serve --ray-address` on a cluster whose nodes come and go, and share no files with it."""
+
+import contextlib
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+from tests.clusters import hiding, is_up, private_network, service_client
+from tests.jobs import command, kill_session, started, wait_until
+from tests.models import DEMO_MODELS
+
+ADDRESS = "127.0.0.1:6379"
+SMALL = ["--object-store-memory=100000000", "--block"]
+
+
+def test_a_job_waits_for_a_node_outlives_it_and_ends_on_another(finished, tmp_path):
+    job, out, undisturbed = finished
+    home, data = tmp_path / "home", Path(job["train"]["tasks"][0]["dataset"]).parent
+    unshared = shutil.copytree(DEMO_MODELS[0], tmp_path / "unshared")
+    with contextlib.ExitStack() as stack:
+        env = stack.enter_context(private_network(tmp_path / "ray"))
+        # Ray's socket paths would be too long under tmp_path.
+        env["RAY_TMPDIR"] = stack.enter_context(tempfile.TemporaryDirectory(dir="/tmp"))
+
+        def start_node(*options, prefix=()):
+            node = stack.enter_context(started([*prefix, "ray", "start", *SMALL, *options], env))
+            assert any("Ray runtime started" in line for line in node.stdout), node.stderr.read()
+            return node
+
+        def start_worker_node():
+            hidden = hiding(home, data, unshared)
+            return start_node(f"--address={ADDRESS}", "--num-cpus=1", prefix=hidden)
+
+        start_node("--head", "--include-dashboard=false", "--num-cpus=0")
+        serve = stack.enter_context(
+            command("serve", "--home", home, "--ray-address", ADDRESS, env=env)
+        )
+        client = stack.enter_context(service_client())
+        wait_until(lambda: is_up(client))
+        url = "/v1/jobs/" + client.post("/v1/jobs", json=job).json()["id"]
+
+        def status(key):
+            return client.get(url).json()[key]
+
+        assert wait_until(lambda: status("waiting_for")) == "a node with 1 CPU"
+        first = start_worker_node()
+        wait_until(lambda: status("evaluations"))
+        kill_session(first)
+        assert "1 CPU" in wait_until(lambda: status("waiting_for"))
+        assert client.get("/v1/workers").json()["workers"][0]["losses"] == 1
+
+        start_worker_node()
+        wait_until(lambda: status("finished_at"))
+        assert client.get(f"{url}/result").json() == undisturbed.model_dump(mode="json")
+        exported = Path(status("folder"), "model")
+        assert {path.name: path.read_bytes() for path in exported.iterdir()} == {
+            path.name: path.read_bytes() for path in (out / "model").iterdir()
+        }
+
+        models = job["models"] | {"base": str(unshared)}
+        error = client.post("/v1/jobs", json=job | {"models": models}).json()["error"]
+        assert error["field"] == "models.base"
+        assert "That is on the node" in error["message"]
+
+        serve.terminate()
+        assert serve.wait(60) == 0
+        subprocess.run(["ray", "health-check", "--address", ADDRESS], env=env, check=True)

@@ -1,0 +1,106 @@
+"""The memory that a rank needs, worked out from configs and headers alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from transformers import PreTrainedConfig
+
+from workers.kernel import CHUNK
+from workers.layout import Layout
+from workers.lengths import Lengths
+from workers.merger import BUCKET_BYTES
+from workers.plan import RankSettings
+from workers.responder import likelihood_batch
+
+# Python with its libraries and torch's compiler; on a GPU, the CUDA context and NCCL's buffers.
+PROCESS_BYTES = 1_000_000_000
+_GPU_RUNTIME_BYTES = 1_500_000_000
+
+
+@dataclass(frozen=True)
+class Need:
+    """Bytes, for the rank that owns most."""
+
+    sources: int
+    live_model: int
+    kv_cache: int
+    activations: int
+    exchange: int
+    runtime: int
+    host: int  # beside a GPU; the others are on the device
+
+    @property
+    def device(self) -> int:
+        return sum(self._parts.values())
+
+    @property
+    def _parts(self) -> dict[str, int]:
+        return {
+            "sources": self.sources,
+            "live model": self.live_model,
+            "KV cache": self.kv_cache,
+            "activations": self.activations,
+            "exchange": self.exchange,
+            "runtime": self.runtime,
+        }
+
+    def __str__(self) -> str:
+        parts = ", ".join(f"{name} {size / 1e9:.1f}" for name, size in self._parts.items())
+        return f"{gigabytes(self.device)} ({parts})"
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """What a job's need for memory depends on."""
+
+    config: PreTrainedConfig
+    layout: Layout
+    source_widths: Sequence[float]  # bytes for each element, as each source is stored
+    lengths: Lengths
+
+    def need(self, settings: RankSettings, ranks: int) -> Need:
+        width = getattr(torch, settings.dtype).itemsize
+        share = max(self.layout.shares(ranks), key=lambda slots: sum(s.size for s in slots))
+        owned = [int(slot.size * each) for slot in share for each in self.source_widths]
+        bucket = min(BUCKET_BYTES, sum(slot.size for slot in share) * width)
+        on_gpu = settings.device == "cuda"
+        streamed = on_gpu and settings.sources == "host"
+        # torch rounds each pinned allocation up to a power of two.
+        pinned = sum(1 << (size - 1).bit_length() for size in owned) if streamed else 0
+        staging = int(bucket / width * sum(self.source_widths)) if streamed else 0
+        kv_cache, activations = self._scoring(settings.batch_size)
+        # The plain merge holds about three float32 chunks for each source, before scoring begins.
+        merging = 3 * 4 * CHUNK[settings.device] * len(self.source_widths)
+        return Need(
+            sources=0 if streamed else sum(owned),
+            live_model=self.layout.size * width,
+            kv_cache=kv_cache * width,
+            activations=max(activations * width, merging - kv_cache * width),
+            exchange=2 * (ranks - 1) * bucket + staging,
+            runtime=_GPU_RUNTIME_BYTES if on_gpu else PROCESS_BYTES,
+            host=(PROCESS_BYTES + pinned) if on_gpu else 0,
+        )
+
+    def _scoring(self, batch_size: int) -> tuple[int, int]:
+        """Elements of KV cache and of activations, for a batch of the longest questions."""
+        config, lengths = self.config.get_text_config(), self.lengths
+        hidden = config.hidden_size
+        heads = getattr(config, "num_attention_heads", None) or 1
+        head_size = getattr(config, "head_dim", None) or hidden // heads
+        kv_heads = getattr(config, "num_key_value_heads", None) or heads
+        cached = 2 * config.num_hidden_layers * kv_heads * head_size
+        # A gated MLP holds three wide vectors for each token, beside the residual stream.
+        working = 3 * (getattr(config, "intermediate_size", None) or 4 * hidden) + 6 * hidden
+
+        rows = min(batch_size, lengths.generated_rows)
+        prefill = lengths.prompt * (working + 2 * lengths.prompt) + config.vocab_size
+        generating = (rows * lengths.with_answer * cached, rows * prefill)
+        # Log-likelihoods take logits, and their logarithms, at every position.
+        tokens = likelihood_batch(batch_size) * lengths.likelihood
+        comparing = (tokens * cached, tokens * (working + 3 * config.vocab_size))
+        return max(generating, comparing, key=sum)
+
+
+def gigabytes(size: float) -> str:
+    return f"{size / 1e9:.1f} GB"
