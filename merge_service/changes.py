@@ -4,12 +4,19 @@ from collections.abc import Iterator
 from typing import Any
 
 from merge_service.check import CheckedJob
+from merge_service.spec import Job
 from merge_service.store import StoredJob
 
 # They do not enter into a score.
 _FREE_TO_CHANGE = {"name", "workers"}
 # A source or a table may move, as its fingerprint vouches for it.
 _LOCATIONS = {"base", "finetunes", "dataset"}
+
+
+def earlier_commits(stored: StoredJob, spec: Job) -> dict[str, str]:
+    """For the models that are named as before, so that a new commit on the hub changes nothing."""
+    same = spec.models.by_key.items() & stored.spec.models.by_key.items()
+    return {key: stored.fingerprints[key] for key, _ in same}
 
 
 def first_change(stored: StoredJob, job: CheckedJob) -> str | None:

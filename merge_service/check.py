@@ -1,9 +1,7 @@
 """Everything that can be known about a job before any weights are loaded."""
 
-import hashlib
-import json
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from merge_service.spec import Job
@@ -27,7 +25,11 @@ class CheckedJob:
     sizes: dict[Split, int]  # questions
     clusters: int
     generations: int  # as far as the budget of evaluations and answers allows
-    fingerprints: dict[str, str]  # of each source and table, by its key in the job
+    fingerprints: dict[str, str]  # of each source and task, by its key in the job
+
+    def with_dtype(self, dtype: str) -> "CheckedJob":
+        models = self.spec.models.model_copy(update={"dtype": dtype})
+        return replace(self, spec=self.spec.model_copy(update={"models": models}))
 
     @property
     def layout(self) -> "Layout":
@@ -38,14 +40,18 @@ class CheckedJob:
         return self.generations * self.spec.optimizer.population
 
 
-def check_job(job: Job) -> CheckedJob:
-    """Raises InputError at the first problem. The job's local paths must be absolute."""
+def check_job(job: Job, commits: Mapping[str, str] | None = None) -> CheckedJob:
+    """Raises InputError at the first problem. The job's local paths must be absolute.
+
+    `commits` holds hub models, by key, to where they stood when the job began.
+    """
     if job.train.subset < len(job.train.tasks):
         raise InputError("train.subset: it must allow at least one question for each task.")
     train, test = _plans("train", job.train.tasks), _plans("test", job.test.tasks)
-    names = {"models.base": job.models.base}
-    names |= {f"models.finetunes[{i}]": name for i, name in enumerate(job.models.finetunes)}
-    located = tuple(sources.locate(key, name) for key, name in names.items())
+    located = tuple(
+        sources.locate(key, name, (commits or {}).get(key))
+        for key, name in job.models.by_key.items()
+    )
     questions = QuestionPlan(train, test, job.train.subset, job.seed)
     return _check_with_libraries(job, located, questions)
 
@@ -75,8 +81,7 @@ def _check_with_libraries(
     sizes = {split: sum(task.size for task in tasks) for split, tasks in splits.items()}
 
     fingerprints = {source.key: str(source.fingerprint) for source in located}
-    for plan in questions.train + questions.test:
-        fingerprints[plan.key] = hashlib.sha256(json.dumps(plan.rows).encode()).hexdigest()[:16]
+    fingerprints |= {task.plan.key: task.fingerprint for task in splits["train"] + splits["test"]}
     return CheckedJob(
         spec=job,
         merge=MergePlan(located, job.merge.method, job.merge.layers_per_group),

@@ -83,11 +83,13 @@ def _fail(message: str, code: int) -> NoReturn:
     sys.exit(code)
 
 
-def _interrupt(number: int, frame: FrameType | None) -> NoReturn:
+def _interrupt(number: int, frame: FrameType | None) -> None:
     # A second Ctrl-C must not cut short the stopping of Ray's processes.
-    for each in _STOP_SIGNALS:
-        signal.signal(each, lambda *_: None)
-    raise KeyboardInterrupt
+    error = sys.exception()
+    while error and not isinstance(error, KeyboardInterrupt):
+        error = error.__context__
+    if error is None:
+        raise KeyboardInterrupt
 
 
 def quiet_libraries() -> None:

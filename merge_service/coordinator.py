@@ -1,10 +1,11 @@
 """The coordinator: it takes jobs, and runs them one after another. Ray must be running."""
 
 import logging
+import sqlite3
 import threading
 from typing import Self
 
-from merge_service.changes import first_change
+from merge_service.changes import earlier_commits, first_change
 from merge_service.check import CheckedJob, check_job
 from merge_service.export import write_outputs
 from merge_service.home import Home
@@ -34,6 +35,7 @@ class Coordinator:
         self._closing = False
         self._checked: dict[str, CheckedJob] = {}
         self._progress: dict[str, Progress] = {}
+        self._unrecorded: dict[str, str] = {}  # failures that the store could not take
         self._pool: Pool | None = None
         self._thread = threading.Thread(target=self._work_through_queue, daemon=True)
 
@@ -64,7 +66,9 @@ class Coordinator:
     def statuses(self, job_id: str | None = None) -> list[Status]:
         statuses = self._store.statuses(job_id)
         for status in statuses:
-            if status.state == "succeeded":
+            if error := self._unrecorded.get(status.id):
+                status.state, status.error = "failed", error
+            elif status.state == "succeeded":
                 status.folder = str(self._home.job_folder(status.id))
             elif status.state == "running" and (progress := self._progress.get(status.id)):
                 status.stage, status.progress = progress.stage, progress.fraction
@@ -87,19 +91,27 @@ class Coordinator:
                 self._store.set_state(job_id, "running")
                 self._store.set_state(job_id, "succeeded", result=self._run(job_id))
             except Stopped:
-                self._store.set_state(job_id, "queued")
+                pass  # The next coordinator finds it unfinished.
             except (JobFailed, InputError) as error:
-                self._store.set_state(job_id, "failed", str(error))
+                self._fail(job_id, str(error))
+            except (OSError, sqlite3.Error) as error:
+                self._fail(job_id, f"{self._home.folder} cannot be written ({describe(error)}).")
             except Exception as error:
                 logger.exception("Job %s failed", job_id)
-                self._store.set_state(job_id, "failed", describe(error))
+                self._fail(job_id, describe(error))
             finally:
                 self._progress.pop(job_id, None)
+
+    def _fail(self, job_id: str, error: str) -> None:
+        try:
+            self._store.set_state(job_id, "failed", error)
+        except sqlite3.Error:
+            self._unrecorded[job_id] = error
 
     def _next_job(self) -> str | None:
         with self._changed:
             while not self._closing:
-                for status in self._store.statuses():
+                for status in self.statuses():
                     if status.state in ("queued", "running"):
                         return status.id
                 self._changed.wait()
@@ -107,9 +119,12 @@ class Coordinator:
 
     def _run(self, job_id: str) -> Result:
         job = self._checked.pop(job_id, None) or self._check_again(job_id)
+        # On another kind of device, `auto` would mix scores of two dtypes.
+        job = job.with_dtype(self._store.job(job_id).dtype or job.spec.models.dtype)
         progress = Progress(job.evaluations * job.sizes["subset"] + final_answers(job))
         self._progress[job_id] = progress
         staffing = self._staff(job) or self._await_node(job, progress)
+        self._store.set_dtype(job_id, staffing.plan.settings.dtype)
         with self._changed:
             if self._closing:
                 raise Stopped
@@ -151,7 +166,7 @@ class Coordinator:
 
     def _check_again(self, job_id: str) -> CheckedJob:
         stored = self._store.job(job_id)
-        job = check_job(stored.spec)
+        job = check_job(stored.spec, earlier_commits(stored, stored.spec))
         if change := first_change(stored, job):
             raise JobFailed(f"The job cannot go on from its stored scores: {change}.")
         return job

@@ -9,6 +9,8 @@ from typing import Self
 from merge_service.store import Store
 from workers.errors import InputError
 
+STORE_FILE = "jobs.sqlite"
+
 
 class Home:
     """Open for one coordinator at a time.
@@ -25,7 +27,7 @@ class Home:
             raise InputError(f"{folder} cannot be used as a folder: {error.strerror}.") from None
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            self.store = Store(self.folder / "jobs.sqlite")
+            self.store = Store(self.folder / STORE_FILE)
         except BlockingIOError:
             self._lock.close()
             raise InputError(

@@ -3,10 +3,10 @@
 import time
 from pathlib import Path
 
-from merge_service.changes import first_change
+from merge_service.changes import earlier_commits, first_change
 from merge_service.check import CheckedJob, check_job
 from merge_service.display import ProgressDisplay
-from merge_service.home import Home
+from merge_service.home import STORE_FILE, Home
 from merge_service.results import Result
 from merge_service.spec import Job
 from workers.errors import InputError, JobFailed
@@ -17,7 +17,7 @@ _OUTPUTS = ("result.json", "model")
 
 def run_job(spec: Job, folder: Path) -> Result:
     """Run the job with `folder` as its home, or go on with it if it was begun there."""
-    job = check_job(spec)
+    job = check_job(spec, _commits_in(folder, spec))
     with Home(folder, single_job=True) as home:
         earlier = _earlier_run(home, job)
         result = home.store.result(earlier) if earlier else None
@@ -41,6 +41,15 @@ def run_on_ray(job: CheckedJob, home: Home, resuming: str | None = None) -> Resu
     if status.state != "succeeded" or result is None:
         raise JobFailed(status.error)
     return result
+
+
+def _commits_in(folder: Path, spec: Job) -> dict[str, str]:
+    if (folder.expanduser() / STORE_FILE).exists():
+        with Home(folder) as home:
+            for status in home.store.statuses():
+                if status.evaluations:
+                    return earlier_commits(home.store.job(status.id), spec)
+    return {}
 
 
 def _earlier_run(home: Home, job: CheckedJob) -> str | None:

@@ -23,6 +23,12 @@ class Models(Section):
     finetunes: list[Text] = Field(min_length=1)
     dtype: Literal["auto", "float32", "bfloat16", "float16"] = "auto"
 
+    @property
+    def by_key(self) -> dict[str, str]:
+        """The base, then the finetunes."""
+        finetunes = {f"models.finetunes[{i}]": name for i, name in enumerate(self.finetunes)}
+        return {"models.base": self.base, **finetunes}
+
 
 class Merge(Section):
     method: str = "ties"

@@ -27,6 +27,7 @@ CREATE TABLE jobs (
     name TEXT NOT NULL,
     spec TEXT NOT NULL,
     fingerprints TEXT NOT NULL,
+    dtype TEXT,
     state TEXT NOT NULL,
     error TEXT,
     created_at TEXT NOT NULL,
@@ -71,6 +72,7 @@ class StoredJob:
     spec: Job
     fingerprints: dict[str, str]
     search_seconds: float
+    dtype: str | None  # what `auto` came to, once there are scores
 
 
 class Store:
@@ -108,8 +110,12 @@ class Store:
         return job
 
     def job(self, job: str) -> StoredJob:
-        (row,) = self._run("SELECT spec, fingerprints, search_seconds FROM jobs WHERE id = ?", job)
-        return StoredJob(Job.model_validate_json(row[0]), json.loads(row[1]), row[2])
+        (row,) = self._run(
+            "SELECT spec, fingerprints, search_seconds, iif(evaluations, dtype, NULL) FROM jobs "
+            "WHERE id = ?",
+            job,
+        )
+        return StoredJob(Job.model_validate_json(row[0]), json.loads(row[1]), row[2], row[3])
 
     def set_spec(self, job: str, spec: Job) -> None:
         self._run(
@@ -118,6 +124,9 @@ class Store:
             spec.model_dump_json(),
             job,
         )
+
+    def set_dtype(self, job: str, dtype: str) -> None:
+        self._run("UPDATE jobs SET dtype = ? WHERE id = ?", dtype, job)
 
     def set_state(
         self, job: str, state: State, error: str | None = None, result: Result | None = None

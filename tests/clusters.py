@@ -16,6 +16,7 @@ import pytest
 from workers.launcher import confined_environment
 
 _CLONE_NEWNET = 0x40000000
+JOIN = [sys.executable, str(Path(__file__).with_name("ray_node.py"))]
 
 
 class _Stub(http.server.BaseHTTPRequestHandler):

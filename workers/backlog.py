@@ -1,8 +1,9 @@
 """The work that waits for a worker, and what becomes of work that went wrong."""
 
+import itertools
 import threading
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,7 +21,7 @@ class Ticket:
     work: Work
     export_to: Path | None = None
     future: Future[Outcome] = field(default_factory=Future)
-    failures: int = 0
+    failed_on: list[int] = field(default_factory=list)  # workers
     losses: int = 0
 
     @property
@@ -46,22 +47,34 @@ class Backlog:
             self._waiting.extend(tickets)
             self._changed.notify_all()
 
-    def take(self, most: int) -> list[Ticket]:
-        """Wait for work, and take a round of it. Raises Stopped once the backlog has ended."""
+    def take(self, most: int, seconds: float = 0, not_failed_on: int | None = None) -> list[Ticket]:
+        """A round of work, or none if there is none for so long. Raises Stopped after the end."""
+
+        def offered() -> Iterator[Ticket]:
+            return (ticket for ticket in self._waiting if not_failed_on not in ticket.failed_on)
+
         with self._changed:
-            self._changed.wait_for(lambda: self._waiting or self._ending)
+            self._changed.wait_for(lambda: self._ending or any(offered()), seconds)
             if self._ending:
                 raise Stopped
-            round = [self._waiting.popleft()]
-            while len(round) < most and self._waiting:
-                if round[0].goes_alone or self._waiting[0].goes_alone:
+            round: list[Ticket] = []
+            for ticket in itertools.islice(offered(), most):
+                if round and (round[0].goes_alone or ticket.goes_alone):
                     break
-                round.append(self._waiting.popleft())
+                round.append(ticket)
+            for ticket in round:
+                self._waiting.remove(ticket)
             return round
 
-    def report(self, ticket: Ticket, outcome: Outcome) -> None:
-        ticket.failures += outcome.error is not None
-        self._settle(ticket, outcome, again=bool(outcome.error) and ticket.failures < MOST_FAILURES)
+    def put_back(self, ticket: Ticket) -> None:
+        """For work that was taken and not begun."""
+        self._settle(ticket, Outcome(), again=True)
+
+    def report(self, ticket: Ticket, outcome: Outcome, worker: int) -> None:
+        if outcome.error:
+            ticket.failed_on.append(worker)
+        again = bool(outcome.error) and len(ticket.failed_on) < MOST_FAILURES
+        self._settle(ticket, outcome, again)
 
     def report_loss(self, ticket: Ticket, cause: str) -> None:
         ticket.losses += 1

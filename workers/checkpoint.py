@@ -43,6 +43,9 @@ class Checkpoint:
     def __init__(self, source: Source, model: PreTrainedModel) -> None:
         self._source = source
         self._model = model
+        ends = filter(None, [model.get_input_embeddings(), model.get_output_embeddings()])
+        by_token = {id(parameter) for module in ends for parameter in module.parameters()}
+        self._token_rows = {n: len(p) for n, p in model.named_parameters() if id(p) in by_token}
         self._paths: dict[str, Path] = {}
         stored: dict[str, torch.Tensor] = {}
         for path in weight_files(source):
@@ -54,12 +57,16 @@ class Checkpoint:
         self.headers: dict[str, torch.Tensor] = {}  # meta tensors: a shape and a dtype
         for origin in self._find_origins():
             for name, tensor in self._assemble(origin, stored.__getitem__).items():
-                self._origins[name], self.headers[name] = origin, tensor
+                self._origins[name], self.headers[name] = origin, self._trim(name, tensor)
         self._refuse_mismatch()
 
     def read(self, name: str) -> torch.Tensor:
         """The tensor in its stored dtype. It may be mapped from the file: copy it to keep it."""
-        return self._assemble(self._origins[name], self._read_stored)[name]
+        return self._trim(name, self._assemble(self._origins[name], self._read_stored)[name])
+
+    def _trim(self, name: str, tensor: torch.Tensor) -> torch.Tensor:
+        """Leave out the rows of tokens that a finetune added."""
+        return tensor[: self._token_rows[name]] if name in self._token_rows else tensor
 
     def _header(self, path: Path) -> dict[str, torch.Tensor]:
         try:

@@ -8,14 +8,13 @@ from workers.checkpoint import Checkpoint
 from workers.errors import InputError, describe
 from workers.layout import empty_model
 from workers.plan import Source
-from workers.pretrained import load_config
+from workers.pretrained import load_config, load_tokenizer
 from workers.sources import is_folder
 
 _MUST_MATCH = {
     "model_type": "the architecture {}",
     "num_hidden_layers": "{} layers",
     "hidden_size": "a width of {}",
-    "vocab_size": "{} tokens",
     "tie_word_embeddings": "tie_word_embeddings: {}",
 }
 
@@ -28,6 +27,8 @@ def check_sources(sources: Sequence[Source]) -> tuple[PreTrainedModel, list[floa
     configs = [load_config(source) for source in sources]
     for source, config in zip(sources, configs, strict=True):
         _compare(source, config, configs[0])
+        if config.get_text_config().vocab_size > configs[0].get_text_config().vocab_size:
+            _compare_tokens(source, sources[0])
     try:
         model = empty_model(configs[0])
     except Exception as error:
@@ -55,3 +56,12 @@ def _compare(source: Source, config: PreTrainedConfig, base: PreTrainedConfig) -
                 f"{source.key} has {wording.format(found)} and the base has {wanted}: a merge "
                 "needs finetunes of the same base."
             )
+
+
+def _compare_tokens(source: Source, base: Source) -> None:
+    """Extra rows are left out of the merge, which is sound only if they come after the base's."""
+    if not load_tokenizer(base).get_vocab().items() <= load_tokenizer(source).get_vocab().items():
+        raise InputError(
+            f"{source.key} numbers its tokens differently from the base: a merge needs finetunes "
+            "that keep the base's vocabulary."
+        )

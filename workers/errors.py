@@ -18,6 +18,10 @@ class InputError(Exception):
         return start[0] if start else None
 
 
+class FetchFailed(InputError):
+    """A file did not come from the hub. It may on another try."""
+
+
 class JobFailed(Exception):
     """A job cannot go on, for the reason in the message."""
 

@@ -12,7 +12,7 @@ from ray.util.placement_group import placement_group, remove_placement_group
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from workers.actor import Place, RemoteRank
-from workers.errors import ExportFailed, InputError, Stopped, describe
+from workers.errors import ExportFailed, FetchFailed, InputError, Stopped, describe
 from workers.heartbeat import Watch
 from workers.plan import Outcome, Weights, Work, WorkerPlan
 
@@ -50,6 +50,9 @@ class Gang:
             ).remote(self._tally, self._name, rank)
             for rank in range(self._plan.ranks)
         ]
+        self.call_roll()
+
+    def call_roll(self) -> None:
         self.places = self._call_all("place")
 
     def load(self) -> None:
@@ -103,7 +106,9 @@ class Gang:
                 done, pending = ray.wait(pending, timeout=_POLL_SECONDS)
                 results.update(zip(done, ray.get(done), strict=True))
         except RayTaskError as error:
-            if isinstance(error.cause, InputError | ExportFailed):
+            if isinstance(error.cause, InputError | ExportFailed) and not isinstance(
+                error.cause, FetchFailed
+            ):
                 raise error.cause from None
             raise WorkerLost(f"a rank raised {describe(error.cause)}") from error
         except RayError as error:

@@ -71,7 +71,7 @@ class Footprint:
         staging = int(bucket / width * sum(self.source_widths)) if streamed else 0
         kv_cache, activations = self._scoring(settings.batch_size)
         # The plain merge holds about three float32 chunks for each source, before scoring begins.
-        merging = 3 * 4 * CHUNK[settings.device] * len(self.source_widths)
+        merging = 4 * CHUNK[settings.device] * (3 * len(self.source_widths) + 1)
         return Need(
             sources=0 if streamed else sum(owned),
             live_model=self.layout.size * width,

@@ -17,8 +17,10 @@ _PUNCTUATION = str.maketrans("，．－−‐‑‒–﹣＄￥（）　＝：",
 _TYPESET_SEPARATOR = re.compile(r"(?<=\d)(?:\{,\}|,\\!|\\,|[\u00a0\u2009\u202f])(?=\d{3}(?!\d))")
 
 _PLAIN = r"(?:(?:[1-9]\d{0,2}(?:,\d{3})+(?!\d)|\d+)(?:\.\d+)?|(?<![A-Za-z\d.])\.\d+)"
+# A space may follow a unit, but not before a short count: 1万 2000円 is one number, 7万 3人 two.
+_AFTER_UNIT = rf"(?:(?: (?=\d,?\d\d|\d+ ?[{_UNITS}]))?{_PLAIN})?"
 _IN_DIGITS = re.compile(
-    rf"(?P<body>{_PLAIN}(?: ?[{_UNITS}]{_PLAIN}?)*)(?: (?P<word>{'|'.join(_WORD_UNITS)})\b)?",
+    rf"(?P<body>{_PLAIN}(?: ?[{_UNITS}]{_AFTER_UNIT})*)(?: (?P<word>{'|'.join(_WORD_UNITS)})\b)?",
     re.IGNORECASE,
 )
 _IN_KANJI = re.compile(rf"(?![万萬億兆])[零{_KANJI_DIGITS}{_UNITS}]+")
@@ -27,9 +29,9 @@ _PART = re.compile(rf"{_PLAIN}|[{_UNITS}]")
 # What may stand just before or after a number. They are tried on a short window of the text.
 _WINDOW = 24
 _MINUS = re.compile(
-    r"(?:-|マイナス ?|\b(?i:minus|negative) |(?<![^ \nはが=:(])ー)(?:\\?[$¥€£])?\Z",
+    r"(?:[-▲△]|マイナス ?|負の|\b(?i:minus|negative) |(?<![^ \nはが=:(])ー)(?:\\?[$¥€£])?\Z",
 )
-_LEFT_OPERAND = re.compile(r"(?:[\d)\]] ?(?:[%°℃つ]|[ァ-ヶー]+|[一-鿿]{1,2})? *|[A-Za-z-])\Z")
+_LEFT_OPERAND = re.compile(r"(?:[\d)\]] ?(?:[%°℃つ]|[ァ-ヶー]+|[一-鿿]{1,2}| *)|[A-Za-z-])\Z")
 _UNIT_POWER = re.compile(r"(?<![A-Za-z])(?:[ckm]?m\^?|(?:ft|in)\^)\{?\Z")
 _ANNOUNCEMENT = re.compile(r"答え?[は:][、 ]*(?:マイナス)?\Z")
 _COUNTER = re.compile(r"[円個人本枚匹冊台歳回倍杯頭羽点つ。ァ-ヶ]|時間|日|です|\Z")

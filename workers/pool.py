@@ -18,6 +18,8 @@ logger = logging.getLogger(__name__)
 
 # One more than a candidate may cause, so that no single candidate retires a worker.
 _MOST_LOSSES_IN_A_ROW = MOST_LOSSES + 1
+_PAUSE_SECONDS = 5
+_IDLE_SECONDS = 1
 
 
 class Pool:
@@ -85,7 +87,8 @@ class Pool:
     def _drive(self, worker: WorkerStatus) -> None:
         in_a_row = 0
         try:
-            while not self._stop.is_set():
+            # Pausing between repeated losses lets an outage of the hub pass.
+            while not self._stop.wait(_PAUSE_SECONDS * max(0, in_a_row - 1)):
                 gang, scored = Gang(self.plan, self._tally, self._stop), worker.scored
                 try:
                     self._start(worker, gang)
@@ -119,8 +122,26 @@ class Pool:
         gang.load()
         worker.state = "ready"
 
+    def _next_round(self, worker: WorkerStatus, gang: Gang) -> list[Ticket]:
+        seconds = 0
+        while True:
+            # The fault may be this worker's, so a second try goes to another if there is one.
+            alone = not any(w is not worker and w.state == "ready" for w in self.workers)
+            round = self._backlog.take(self.plan.ranks, seconds, None if alone else worker.number)
+            try:
+                # A gang that was lost while idle must not be held against a candidate.
+                if seconds:
+                    gang.call_roll()
+            except WorkerLost:
+                for ticket in round:
+                    self._backlog.put_back(ticket)
+                raise
+            if round:
+                return round
+            seconds = _IDLE_SECONDS
+
     def _serve(self, worker: WorkerStatus, gang: Gang) -> None:
-        round = self._backlog.take(self.plan.ranks)
+        round = self._next_round(worker, gang)
         try:
             if folder := round[0].export_to:
                 gang.export(round[0].work.weights, folder)
@@ -135,14 +156,15 @@ class Pool:
             raise
         worker.scored += len(round)
         for ticket, outcome in zip(round, outcomes, strict=True):
-            self._backlog.report(ticket, outcome)
+            self._backlog.report(ticket, outcome, worker.number)
 
     def _retire(self, worker: WorkerStatus, gang: Gang, cause: str) -> None:
         """Give up on a worker. It keeps its reservation, so that no other is placed there."""
         gang.stop_ranks()
         worker.state, worker.error, worker.pids = "failed", cause, []
         logger.warning("Worker %d on %s is given up: %s", worker.number, worker.host, cause)
-        if not self._active():
+        rebuilding = any(other.state == "waiting" and other.scored for other in self.workers)
+        if not (self._active() or rebuilding):
             self.stop(JobFailed(f"No worker is left. The last, on {worker.host}: {cause}"))
         self._recruit(1)
         self._stop.wait()

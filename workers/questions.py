@@ -1,10 +1,12 @@
 """A job's questions, built once, and the scoring of a model's responses to them."""
 
 import dataclasses
+import hashlib
 import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -77,6 +79,21 @@ class BuiltTask:
     @property
     def size(self) -> int:
         return sum(len(questions.questions) for questions in self.sets)
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of what is asked and expected."""
+        digest = hashlib.sha256()
+        for questions in self.sets:
+            for question in questions.questions:
+                target = questions.task.doc_to_target(question[0].doc)
+                digest.update(repr(([request.args for request in question], target)).encode())
+            # Of a user's own task, the definition and the functions beside it count too.
+            if isinstance(self.plan.spec, NamedTask) and self.plan.spec.include_path:
+                definition = Path((questions.task.config.metadata or {}).get("config_source", ""))
+                for path in [definition, *sorted(definition.parent.glob("*.py"))]:
+                    digest.update(path.read_bytes() if path.is_file() else b"")
+        return digest.hexdigest()[:16]
 
     def only(self, chosen: set[int]) -> "BuiltTask":
         """The task with just these questions, numbered through all its sets."""

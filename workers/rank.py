@@ -18,7 +18,7 @@ from workers.layout import empty_model
 from workers.merger import Merger
 from workers.plan import MergePlan, Outcome, QuestionPlan, RankSettings, Weights, Work
 from workers.pretrained import load_config, load_tokenizer
-from workers.responder import Responder
+from workers.responder import Responder, is_out_of_memory
 from workers.sources import verify
 
 logger = logging.getLogger(__name__)
@@ -55,6 +55,8 @@ class Rank:
         try:
             return self.evaluator.score(round[self._rank].split)
         except Exception as error:
+            if is_out_of_memory(error) or isinstance(error, torch.AcceleratorError):
+                raise
             # The gang is still in step, so this is the candidate's failure and not the worker's.
             logger.exception("A candidate could not be scored")
             return Outcome(error=describe(error))

@@ -21,6 +21,11 @@ def likelihood_batch(batch_size: int) -> int:
     return max(1, batch_size // 8)
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    # torch's allocator for the CPU has no exception class of its own.
+    return isinstance(error, torch.OutOfMemoryError) or "CPUAllocator" in str(error)
+
+
 class Responder:
     """Tokens and log-likelihoods are lm-eval's own; text comes from our decoder."""
 
@@ -41,9 +46,7 @@ class Responder:
             try:
                 return self._respond(requests)
             except RuntimeError as error:
-                # torch's allocator for the CPU has no exception class of its own.
-                full = isinstance(error, torch.OutOfMemoryError) or "CPUAllocator" in str(error)
-                if not full or self.batch_size == 1:
+                if not is_out_of_memory(error) or self.batch_size == 1:
                     raise
             # Only out here has the traceback let go of the failed batch's tensors.
             torch.cuda.empty_cache()

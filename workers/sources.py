@@ -7,20 +7,20 @@ from pathlib import Path
 from huggingface_hub import hf_hub_download
 from huggingface_hub.errors import EntryNotFoundError, GatedRepoError
 
-from workers.errors import InputError, describe
+from workers.errors import FetchFailed, InputError, describe
 from workers.plan import Source
 
 # In order of preference, so that a repository with both formats is fetched once.
 _WEIGHT_FILES = ("model.safetensors", "pytorch_model.bin")
 
 
-def locate(key: str, name: str) -> Source:
+def locate(key: str, name: str, commit: str | None = None) -> Source:
     """The source that a job calls `name`. A hub id is pinned, so all workers get one commit."""
     if Path(name).is_absolute():
         source = Source(key, name)
     else:
         repository, _, revision = name.partition("@")
-        source = Source(key, repository, revision or None)
+        source = Source(key, repository, commit or revision or None)
     config = _file(source, "config.json")
     if config is None:
         raise InputError(
@@ -52,16 +52,14 @@ def weight_files(source: Source) -> list[Path]:
             return [single]
         if index := _file(source, f"{name}.index.json"):
             return [_shard(source, shard) for shard in _shard_names(source, index)]
-    raise InputError(
-        f"{source.key}: {source.location} has no weights: it needs {' or '.join(_WEIGHT_FILES)}, "
-        "whole or in shards."
-    )
+    raise _lacks(source, f"has no weights ({' or '.join(_WEIGHT_FILES)}, whole or in shards)")
 
 
 def _fingerprint(source: Source) -> str:
-    """A hash of a folder's config and of samples of its weights, which take too long to read."""
-    config = _file(source, "config.json")
-    digest = hashlib.sha256(config.read_bytes() if config else b"")
+    """A hash of config and tokenizer, and of samples of the weights, which take long to read."""
+    folder, digest = Path(source.location), hashlib.sha256()
+    for path in sorted([*folder.glob("config.json"), *folder.glob("tokenizer*.*")]):
+        digest.update(path.read_bytes())
     for path in weight_files(source):
         size = path.stat().st_size
         digest.update(str(size).encode())
@@ -82,7 +80,14 @@ def _shard_names(source: Source, index: Path) -> list[str]:
 def _shard(source: Source, name: str) -> Path:
     if path := _file(source, name):
         return path
-    raise InputError(f"{source.key}: {source.location} lacks its shard {name}: fetch it again.")
+    raise _lacks(source, f"lacks its shard {name}")
+
+
+def _lacks(source: Source, what: str) -> InputError:
+    start = f"{source.key}: {source.location} {what}"
+    if is_folder(source):
+        return InputError(f"{start}: give a whole model's folder.")
+    return FetchFailed(f"{start}, or else the hub cannot be reached.")
 
 
 def _file(source: Source, name: str) -> Path | None:
@@ -104,7 +109,7 @@ def _file(source: Source, name: str) -> Path | None:
             "`hf auth login` or set HF_TOKEN."
         ) from None
     except Exception as error:
-        raise InputError(
+        raise FetchFailed(
             f"{source.key}: '{source.location}' is not a folder, and {name} cannot be fetched "
             f"from the hub ({describe(error)})."
         ) from None

@@ -93,7 +93,7 @@ def _form(task: Any) -> str:
     if isinstance(task, dict):
         # A misspelt `task` should be reported as that, not as an unknown key of a table.
         named = difflib.get_close_matches("task", [str(key) for key in task], cutoff=0.7)
-        return "<named>" if named else "<table>"
+        return "<named>" if "task" in task or (named and "dataset" not in task) else "<table>"
     return "<named>" if isinstance(task, NamedTask) else "<table>"
 
 

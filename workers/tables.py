@@ -132,7 +132,12 @@ def _jsonl_rows(path: Path, task: TableTask) -> Rows:
 
 def _json_rows(path: Path, task: TableTask) -> Rows:
     text = _text(path, task)
-    return _numbered(_parse_json(text)) if text.lstrip()[:1] == "[" else _jsonl_rows(path, task)
+    first_line = text.strip().partition("\n")[0]
+    if first_line.startswith("["):
+        return _numbered(_parse_json(text))
+    if first_line and not first_line.rstrip().endswith("}"):
+        raise _Unreadable("must hold a list of rows, or one row on each line.")
+    return _jsonl_rows(path, task)
 
 
 def _delimited_rows(path: Path, task: TableTask) -> Rows:

@@ -3,9 +3,10 @@ import shutil
 
 import pytest
 from safetensors.torch import load_file, save_file
+from transformers import AutoTokenizer
 
 from tests.jobs import checked, small_job
-from tests.models import DEMO_MODELS, cache_as_hub_model
+from tests.models import DEMO_MODELS, cache_as_hub_model, load, write_rows
 from workers.errors import InputError
 
 
@@ -54,6 +55,35 @@ def test_a_finetune_that_cannot_be_merged_is_refused_by_its_key(tmp_path, damage
     with pytest.raises(InputError, match=message) as caught:
         checked(small_job(tmp_path, models={"finetunes": finetunes}))
     assert caught.value.field == "models.finetunes[1]"
+
+
+def test_added_tokens_are_accepted_only_after_the_bases(tmp_path):
+    model, tokenizer = load(DEMO_MODELS[1]), AutoTokenizer.from_pretrained(DEMO_MODELS[1])
+    tokenizer.add_tokens(["<extra>"])
+    model.resize_token_embeddings(len(tokenizer))
+    model.save_pretrained(tmp_path / "more")
+    tokenizer.save_pretrained(tmp_path / "more")
+    job = small_job(tmp_path, models={"finetunes": [str(tmp_path / "more")]})
+    assert checked(job).layout == checked(small_job(tmp_path)).layout
+    tokenizer.train_new_from_iterator(["other words"], 300).save_pretrained(tmp_path / "more")
+    with pytest.raises(InputError, match="numbers its tokens differently"):
+        checked(job)
+
+
+def test_any_edit_to_an_own_task_changes_its_fingerprint(tmp_path):
+    job = small_job(tmp_path, test={"tasks": [{"task": "own", "include_path": str(tmp_path)}]})
+    rows = str(tmp_path / "test.jsonl")
+    task = {"task": "own", "dataset_path": "json", "dataset_kwargs": {"data_files": {"test": rows}}}
+    task |= {"test_split": "test", "doc_to_text": "question", "doc_to_target": "{{answer}}"}
+    edits = [
+        lambda: (tmp_path / "own.yaml").write_text(json.dumps(task)),
+        lambda: (tmp_path / "own.yaml").write_text(json.dumps(task | {"repeats": 2})),
+        lambda: (tmp_path / "scoring.py").write_text("LENIENT = True"),
+        lambda: write_rows(tmp_path / "test.jsonl", [{"question": "?", "answer": 1}]),
+        lambda: None,
+    ]
+    seen = [(edit(), checked(job).fingerprints["test.tasks[0]"])[1] for edit in edits]
+    assert (len(set(seen)), seen[-1]) == (4, seen[-2])
 
 
 def test_a_base_without_a_tokenizer_is_refused(tmp_path):

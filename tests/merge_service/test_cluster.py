@@ -6,7 +6,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from tests.clusters import hiding, is_up, private_network, service_client
+from tests.clusters import JOIN, hiding, is_up, private_network, service_client
 from tests.jobs import command, kill_session, started, wait_until
 from tests.models import DEMO_MODELS
 
@@ -23,16 +23,16 @@ def test_a_job_waits_for_a_node_outlives_it_and_ends_on_another(finished, tmp_pa
         # Ray's socket paths would be too long under tmp_path.
         env["RAY_TMPDIR"] = stack.enter_context(tempfile.TemporaryDirectory(dir="/tmp"))
 
-        def start_node(*options, prefix=()):
-            node = stack.enter_context(started([*prefix, "ray", "start", *SMALL, *options], env))
+        def start_node(*arguments):
+            node = stack.enter_context(started([*arguments, *SMALL], env))
             assert any("Ray runtime started" in line for line in node.stdout), node.stderr.read()
             return node
 
         def start_worker_node():
-            hidden = hiding(home, data, unshared)
-            return start_node(f"--address={ADDRESS}", "--num-cpus=1", prefix=hidden)
+            elsewhere = hiding(home, data, unshared)
+            return start_node(*elsewhere, *JOIN, f"--address={ADDRESS}", "--num-cpus=1")
 
-        start_node("--head", "--include-dashboard=false", "--num-cpus=0")
+        start_node("ray", "start", "--head", "--include-dashboard=false", "--num-cpus=0")
         serve = stack.enter_context(
             command("serve", "--home", home, "--ray-address", ADDRESS, env=env)
         )

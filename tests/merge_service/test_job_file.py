@@ -74,6 +74,7 @@ def test_yaml_means_what_it_looks_like(tmp_path):
         (LEAST.replace("e/f", "e/f, scorer: numbr"), r"scorer: .*Did you mean 'number'"),
         (LEAST.replace("e/f", "e/f, prompt: Solve"), r"prompt: it must contain \{question\}"),
         (LEAST.replace("e/f", "e/f, encoding: hex"), "encoding: there is no encoding"),
+        (LEAST.replace("e/f", "e/f, mask: 1"), r"^train.tasks\[0\].mask: unknown key"),
         (LEAST.replace("[c/d]", "[]"), "^models.finetunes: .*at least 1"),
         (LEAST.replace("[{dataset: e/f}]", "[gsm8k]"), "keys with values, not 'gsm8k'"),
         (LEAST + "merge: {weight_range: [2, 1]}", r"^merge.weight_range: .*\[lowest, highest\]"),

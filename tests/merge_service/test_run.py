@@ -124,6 +124,22 @@ def test_a_job_on_hub_models_with_no_test_set_ends_with_its_time_budget(ray, tmp
     assert (result.evaluations, len(result.optima), result.selected.test_score) == (7, 1, None)
     assert load(tmp_path / "out" / "model", "auto").dtype == torch.bfloat16
     assert "base_model:\n- tests/base" in (tmp_path / "out" / "model" / "README.md").read_text()
+    cache_as_hub_model(DEMO_MODELS[1], "tests/base", "d" * 40)  # a new commit upstream
+    assert run_job(parse_job(job), tmp_path / "out") == result
+
+
+def test_a_resumed_job_keeps_its_dtype_and_fails_cleanly_on_a_full_disk(finished, tmp_path):
+    job, out, _ = finished
+    shutil.copy(out / "jobs.sqlite", tmp_path)
+    query(tmp_path, "UPDATE jobs SET dtype = 'bfloat16'")  # as `auto` on a GPU would have left it
+    query(tmp_path, "DELETE FROM finals")
+    [(job_id,)] = query(tmp_path, "SELECT id FROM jobs")
+    for event in ("INSERT ON finals", "UPDATE ON jobs WHEN new.state = 'failed'"):
+        refuse = "BEGIN SELECT raise(FAIL, 'disk is full'); END"
+        query(tmp_path, f"CREATE TRIGGER no_{event.split()[0]} BEFORE {event} {refuse}")
+    with pytest.raises(JobFailed, match=r"cannot be written.*disk is full"):
+        run_shared(job, tmp_path, job_id)
+    assert query(tmp_path, "SELECT dtype, evaluations FROM jobs") == [("bfloat16", 63)]
 
 
 def test_a_generation_in_which_all_fail_stops_the_job_with_the_cause(ray, tmp_path):

@@ -22,7 +22,7 @@ def test_bad_candidates_fail_after_bounded_tries_and_take_no_others_with_them(ki
                 backlog.report_loss(ticket, "crashed")
             else:
                 fine = tickets[ticket] == "fine"
-                backlog.report(ticket, Outcome(score=1.0) if fine else Outcome(error="failed"))
+                backlog.report(ticket, Outcome(score=1.0) if fine else Outcome(error="failed"), 0)
     for ticket, kind in tickets.items():
         error = ticket.future.result().error
         assert {"fine": error is None, "fails": error == "failed"}.get(
@@ -36,7 +36,7 @@ def test_ending_reaches_waiting_work_work_in_flight_and_later_work():
     backlog.add(tickets)
     (taken,) = backlog.take(1)
     backlog.end(KeyError())
-    backlog.report(taken, Outcome(score=1.0))
+    backlog.report(taken, Outcome(score=1.0), 0)
     assert [type(ticket.future.exception()) for ticket in tickets] == [KeyError] * 2
     with pytest.raises(KeyError):
         backlog.add(tickets)

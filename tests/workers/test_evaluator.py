@@ -189,7 +189,8 @@ def test_running_out_of_memory_halves_the_batch_and_changes_no_score(task_folder
     sizes.clear()
     assert (rank.score(work), max(sizes)) == (expected, 2)
     most = 0
-    assert "can't allocate memory" in rank.score(work).error
+    with pytest.raises(RuntimeError, match="can't allocate"):  # the worker's fault, so no outcome
+        rank.score(work)
 
 
 def test_requests_are_built_once(monkeypatch):

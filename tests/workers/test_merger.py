@@ -75,12 +75,13 @@ def test_a_merge_is_written_in_place_from_sources_that_were_read_once(tmp_path):
     assert model.lm_head.weight.abs().sum() > 0
 
 
-def test_pickled_and_sharded_checkpoints_merge_like_plain_ones(tmp_path):
+def test_pickled_sharded_and_padded_checkpoints_merge_like_plain_ones(tmp_path):
     folders = make_family(tmp_path)
     expected, merger = merger_for(folders)
     merger.merge([random_weights(0, 2, 6)])
     models = [load(folder) for folder in folders]
     torch.save(models[1].state_dict(), folders[1] / "pytorch_model.bin")
+    models[2].resize_token_embeddings(512)
     models[2].save_pretrained(tmp_path / "sharded", max_shard_size="50KB")
     (folders[1] / "model.safetensors").unlink()
     model, merger = merger_for([*folders[:2], tmp_path / "sharded"])

@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import math
+import os
+import signal
 
 import pytest
 import yaml
@@ -22,6 +24,8 @@ def judge(row, responses):
     signal.signal(signal.SIGALRM, signal.SIG_DFL)  # as some tasks do; it needs the main thread
     while (HERE / f"hold-{os.getpid()}").exists():
         time.sleep(0.05)
+    if (HERE / f"faulty-{os.getpid()}").exists():
+        raise OSError("this machine is broken")
     if "答え" not in responses[0]:
         with open(HERE / "tries", "a") as file:
             file.write("x")
@@ -116,3 +120,16 @@ class TestWithTwoWorkers:
         with pytest.raises(JobFailed, match="could not be saved"):
             pool.export(GOOD.weights, tmp_path)
         assert not any(worker.losses for worker in pool.workers)
+
+    def test_a_faulty_worker_makes_no_candidate_fail(self, pool, folder):
+        faulty = folder / f"faulty-{pool.workers[0].pids[0]}"
+        faulty.touch()
+        assert [outcome.score for outcome in score(pool, [GOOD] * 20)] == [1.0] * 20
+        faulty.unlink()
+
+    @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
+    def test_an_idle_worker_is_watched_too(self, pool, fault):
+        worker = wait_until(lambda: next((w for w in pool.workers if w.state == "ready"), None))
+        losses = worker.losses
+        os.kill(worker.pids[0], fault)
+        wait_until(lambda: worker.losses > losses and worker.state != "ready")

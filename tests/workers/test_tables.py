@@ -74,6 +74,7 @@ def test_any_cells_survive_a_round_trip(tmp_path, pairs, delimiter):
     [
         ("a.jsonl", "", "has no rows"),
         ("a.json", "[]", "has no rows"),
+        ("a.json", '{\n"data": []\n}', "a list of rows"),
         ("a.csv", "", "has no rows"),
         ("a.csv", "question,answer\n", "has no rows"),
         ("a.csv", "questoin,answer\na,1\n", "no column 'question'.*Did you mean 'questoin'"),

@@ -6,9 +6,11 @@ from workers.numbers import all_numbers, last_number
 
 
 def accepts(reference: str) -> bool:
-    # A worked solution may hold many numbers, but a bare 3/4, 1,5 or 1e5 would be misread.
+    # A worked solution may hold many numbers, but 1,5, 1e5 or a last 3/4 would be misread.
     bare = re.fullmatch(r"[\d\s.,/:+eE-]+", reference)
     count = len(all_numbers(reference))
+    if re.search(r"\d ?(?:[/／:]|分の) ?\d+\D*\Z", reference):
+        return False
     return count == 1 if bare else count >= 1
 
 

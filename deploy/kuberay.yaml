@@ -1,0 +1,126 @@
+# A Ray cluster of 4-GPU workers, with the coordinator beside its head. See docs/deployment.md.
+# Replace the image in the one place where it is named, and create the secret first.
+apiVersion: ray.io/v1
+kind: RayCluster
+metadata:
+  name: merge-service
+spec:
+  rayVersion: "2.61.0"
+  authOptions: {mode: token, secretName: merge-service}
+  enableInTreeAutoscaling: true
+  # Version 2 forbids restarting containers, and the coordinator must come back to resume its jobs.
+  autoscalerOptions: {version: v1, idleTimeoutSeconds: 300}
+  headGroupSpec:
+    serviceType: ClusterIP
+    rayStartParams: {num-cpus: "0", include-dashboard: "false", object-store-memory: "1000000000"}
+    template:
+      spec:
+        shareProcessNamespace: true
+        securityContext: &user {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000}
+        containers:
+          - name: ray-head
+            image: &image registry.example.com/merge-service:0.1.0
+            resources: &head-resources
+              requests: {cpu: "1", memory: 4Gi}
+              limits: {cpu: "2", memory: 4Gi}
+            # KubeRay's own probes ask the dashboard's agent, which this image does not have.
+            readinessProbe: &head-probe
+              exec: {command: [ray, health-check, --address, "127.0.0.1:6379"]}
+              initialDelaySeconds: 15
+              periodSeconds: 15
+              timeoutSeconds: 15
+              failureThreshold: 8
+            livenessProbe: *head-probe
+            volumeMounts:
+              - &ray-folder {name: ray, mountPath: /tmp/ray}
+              - &shared-memory {name: shared-memory, mountPath: /dev/shm}
+          # A Ray driver must stand on a node of its cluster, and see its sockets and processes.
+          - name: coordinator
+            image: *image
+            command: [bash, -c]
+            args:
+              - >-
+                until test -s /tmp/ray/ray_current_cluster; do sleep 1; done;
+                exec merge-service serve --host 0.0.0.0 --ray-address auto
+            env:
+              - name: RAY_AUTH_TOKEN
+                valueFrom: {secretKeyRef: {name: merge-service, key: auth_token}}
+              - name: MERGE_SERVICE_TOKEN
+                valueFrom: {secretKeyRef: {name: merge-service, key: service_token}}
+              - {name: HF_HOME, value: /home/merge/.merge-service/hub}
+              - &hub-token
+                name: HF_TOKEN
+                valueFrom: {secretKeyRef: {name: merge-service, key: hub_token, optional: true}}
+            ports: [{name: api, containerPort: 8000}]
+            resources: *head-resources
+            startupProbe:
+              httpGet: &health {path: /healthz, port: api}
+              periodSeconds: 5
+              failureThreshold: 60
+            readinessProbe: {httpGet: *health, timeoutSeconds: 10}
+            livenessProbe: {httpGet: *health, timeoutSeconds: 10, failureThreshold: 6}
+            volumeMounts:
+              - *ray-folder
+              - *shared-memory
+              - {name: home, mountPath: /home/merge/.merge-service}
+        volumes:
+          - {name: ray, emptyDir: {}}
+          - {name: shared-memory, emptyDir: {medium: Memory, sizeLimit: 2Gi}}
+          - {name: home, persistentVolumeClaim: {claimName: merge-service}}
+  workerGroupSpecs:
+    - groupName: four-gpus
+      replicas: 0
+      minReplicas: 0
+      maxReplicas: 8
+      rayStartParams: {num-gpus: "4", object-store-memory: "1000000000"}
+      template:
+        spec:
+          securityContext: *user
+          tolerations: [{key: nvidia.com/gpu, operator: Exists, effect: NoSchedule}]
+          containers:
+            - name: ray-worker
+              image: *image
+              env: [*hub-token]
+              resources:
+                requests: &four-gpus {cpu: "16", memory: 96Gi, nvidia.com/gpu: 4}
+                limits: *four-gpus
+              readinessProbe: &worker-probe
+                exec: {command: [pgrep, -x, raylet]}
+                initialDelaySeconds: 15
+                failureThreshold: 12
+              livenessProbe: *worker-probe
+              volumeMounts:
+                - *shared-memory
+                - {name: hub, mountPath: /home/merge/.cache/huggingface}
+          volumes:
+            - {name: shared-memory, emptyDir: {medium: Memory, sizeLimit: 8Gi}}
+            - {name: hub, emptyDir: {sizeLimit: 150Gi}}
+---
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: merge-service
+spec:
+  accessModes: [ReadWriteOnce]
+  resources: {requests: {storage: 100Gi}}  # each job leaves a model: 14.5 GB at 7B
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: merge-service
+spec:
+  type: ClusterIP
+  selector: {ray.io/cluster: merge-service, ray.io/node-type: head}
+  ports: [{name: api, port: 8000, targetPort: api}]
+---
+# Whoever reaches Ray's ports with its token can run code, so only the cluster's own pods may.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: merge-service
+spec:
+  podSelector: &cluster {matchLabels: {ray.io/cluster: merge-service}}
+  policyTypes: [Ingress]
+  ingress:
+    - from: [{podSelector: *cluster}]
+    - ports: [{port: 8000}]

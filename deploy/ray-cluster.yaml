@@ -1,0 +1,52 @@
+# A cluster on AWS for Ray's cluster launcher: `ray up deploy/ray-cluster.yaml`.
+# See docs/deployment.md. The launcher's security group opens SSH alone to the outside, and the
+# service listens on the head's loopback, so it is reached through an SSH tunnel.
+cluster_name: merge-service
+max_workers: 8
+idle_timeout_minutes: 5
+
+provider: {type: aws, region: us-west-2, cache_stopped_nodes: false}
+auth: {ssh_user: ubuntu}
+
+docker:
+  image: registry.example.com/merge-service:0.1.0  # replace it with your build of deploy/Dockerfile
+  container_name: merge-service
+  run_options: ["--ulimit nofile=65536:65536", "--shm-size=8g"]
+  # The container is removed when it stops. The store and the models must outlive it.
+  head_run_options: ["--volume merge-service:/home/merge/.merge-service"]
+
+head_node_type: head
+available_node_types:
+  head:
+    resources: {CPU: 0}
+    node_config:
+      InstanceType: m6i.xlarge
+      BlockDeviceMappings: &disk [{DeviceName: /dev/sda1, Ebs: {VolumeSize: 300}}]
+  four-gpus:
+    resources: {GPU: 4}
+    min_workers: 0
+    max_workers: 8
+    node_config:
+      InstanceType: g6e.12xlarge  # 4 x L40S, 48 GB each
+      BlockDeviceMappings: *disk
+
+file_mounts:
+  ~/.ray/auth_token: ~/.ray/auth_token
+  ~/.cache/huggingface/token: ~/.cache/huggingface/token
+
+# The image has all that is needed.
+setup_commands: []
+head_setup_commands: []
+
+head_start_ray_commands:
+  # A coordinator from an earlier `ray up` must let go of its home first.
+  - while pkill -x merge-service; do sleep 1; done
+  - ray stop
+  - >-
+    ray start --head --port=6379 --include-dashboard=false --object-store-memory=1000000000
+    --autoscaling-config=~/ray_bootstrap_config.yaml
+  - setsid --fork merge-service serve --ray-address auto >> ~/merge-service.log 2>&1 < /dev/null
+
+worker_start_ray_commands:
+  - ray stop
+  - ray start --address=$RAY_HEAD_IP:6379 --object-store-memory=1000000000

@@ -1,0 +1,161 @@
+"""The files in deploy/: their schemas, and the very commands in them, run without containers."""
+
+import contextlib
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+from importlib.metadata import distribution, version
+from pathlib import Path
+
+import jsonschema
+import pytest
+import yaml
+
+from tests.clusters import JOIN, is_up, private_network, service_client
+from tests.jobs import small_job, started, wait_until
+
+DEPLOY = Path(__file__).parents[1] / "deploy"
+DOCKERFILE = (DEPLOY / "Dockerfile").read_text()
+COMPOSE = yaml.safe_load((DEPLOY / "compose.yaml").read_text())
+LAUNCHER = yaml.safe_load((DEPLOY / "ray-cluster.yaml").read_text())
+KUBERNETES = {doc["kind"]: doc for doc in yaml.safe_load_all((DEPLOY / "kuberay.yaml").read_text())}
+HEAD = KUBERNETES["RayCluster"]["spec"]["headGroupSpec"]
+(WORKERS,) = KUBERNETES["RayCluster"]["spec"]["workerGroupSpecs"]
+
+
+def closed(schema):
+    """Kubernetes drops unknown fields without a word, so here they are errors."""
+    if not isinstance(schema, dict):
+        return schema
+    schema = {key: closed(value) for key, value in schema.items()}
+    has_fields = schema.get("type") == "object" and "properties" in schema
+    return {"additionalProperties": False, **schema} if has_fields else schema
+
+
+def test_the_ray_cluster_fits_kuberays_schema(published_data):
+    definition = yaml.load((published_data / "raycluster_crd.yaml").read_text(), yaml.CSafeLoader)
+    (v1,) = (each for each in definition["spec"]["versions"] if each["name"] == "v1")
+    validator = jsonschema.Draft4Validator(closed(v1["schema"]["openAPIV3Schema"]))
+    validator.validate(KUBERNETES["RayCluster"])
+    assert not validator.is_valid({"spec": {"headGroupSpec": HEAD | {"rayStartParam": {}}}})
+    assert KUBERNETES["RayCluster"]["spec"]["rayVersion"] == version("ray")
+
+
+def test_the_launcher_file_fits_rays_schema():
+    schema = distribution("ray").locate_file("ray/autoscaler/ray-schema.json")
+    jsonschema.validate(LAUNCHER, json.loads(schema.read_text()))
+
+
+def test_compose_accepts_its_file():
+    if not shutil.which("docker") or subprocess.run(["docker", "compose", "version"]).returncode:
+        pytest.skip("needs Docker Compose")
+    check = ["docker", "compose", "-f", DEPLOY / "compose.yaml", "--profile", "*", "config", "-q"]
+    subprocess.run(check, env=os.environ | {"MERGE_SERVICE_TOKEN": "key"}, check=True)
+
+
+def test_only_the_services_own_port_is_published():
+    assert re.findall("^EXPOSE (.*)", DOCKERFILE, re.MULTILINE) == ["8000"]
+    for service in COMPOSE["services"].values():
+        assert (service["ports"], service.get("network_mode")) == (["127.0.0.1:8000:8000"], None)
+    assert HEAD["serviceType"] == KUBERNETES["Service"]["spec"]["type"] == "ClusterIP"
+    from_anywhere = [r for r in KUBERNETES["NetworkPolicy"]["spec"]["ingress"] if "from" not in r]
+    assert from_anywhere == [{"ports": [{"port": 8000}]}]
+    assert "security_group" not in LAUNCHER["provider"]
+
+
+def test_the_image_is_built_from_files_that_exist_and_does_not_run_as_root():
+    allowed = (DEPLOY.parent / ".dockerignore").read_text().split()
+    for line in re.findall("^COPY (.*)", DOCKERFILE, re.MULTILINE):
+        for name in line.split()[:-1]:
+            assert (DEPLOY.parent / name).exists()
+            assert f"!{name}" in allowed
+    assert re.findall("^USER (.*)", DOCKERFILE, re.MULTILINE) == ["1000"]
+
+
+def test_every_mounted_volume_is_declared():
+    for group in (HEAD, WORKERS):
+        pod = group["template"]["spec"]
+        mounted = {mount["name"] for each in pod["containers"] for mount in each["volumeMounts"]}
+        assert mounted == {volume["name"] for volume in pod["volumes"]}
+
+
+@contextlib.contextmanager
+def machines(tmp_path):
+    """Gives a way to run commands as in a container, which sees no other's processes."""
+    with contextlib.ExitStack() as stack:
+        env = stack.enter_context(private_network(tmp_path / "home")) | {"RAY_HEAD_IP": "127.0.0.1"}
+
+        def run(commands, pod="head", **variables):
+            (tmp_path / pod).mkdir(exist_ok=True)
+            mount = f"mkdir -p /tmp/ray && mount --bind {tmp_path / pod} /tmp/ray"
+            commands = [re.sub("^ray start(?= --address)", shlex.join(JOIN), c) for c in commands]
+            script = "\n".join(["set -e", mount, *commands, "echo all done", "sleep infinity"])
+            own = ["unshare", "--mount", "--pid", "--fork", "--mount-proc", "bash", "-c", script]
+            machine = stack.enter_context(started(own, env | variables, cwd=tmp_path))
+            assert "all done\n" in machine.stdout, machine.stderr.read()
+
+        yield run, stack.enter_context(service_client())
+
+
+def docker_command(instruction):
+    return shlex.join(json.loads(re.search(rf"^{instruction}.*?(\[.*\])$", DOCKERFILE, re.M)[1]))
+
+
+def ray_start(group, *options):
+    """What KubeRay's operator makes of a group."""
+    params = (f"--{key}={value}" for key, value in group["rayStartParams"].items())
+    return shlex.join(["ray", "start", *options, *params])
+
+
+def probe(group):
+    return shlex.join(
+        group["template"]["spec"]["containers"][0]["livenessProbe"]["exec"]["command"]
+    )
+
+
+def test_the_images_command_serves_and_passes_its_health_check(tmp_path):
+    assert not any("command" in service for service in COMPOSE["services"].values())
+    with machines(tmp_path) as (run, client):
+        run([docker_command("CMD") + " &"])
+        wait_until(lambda: is_up(client))
+        run([docker_command("HEALTHCHECK")])
+        assert client.get("/v1/jobs").json() == {"jobs": []}
+
+
+def test_kuberays_commands_bring_up_a_cluster_that_places_a_gang_on_four_gpus(tmp_path):
+    coordinator = HEAD["template"]["spec"]["containers"][1]
+    smi = tmp_path / "bin" / "nvidia-smi"
+    smi.parent.mkdir()
+    smi.write_text("#!/bin/sh\necho 46068")
+    smi.chmod(0o755)
+    with machines(tmp_path) as (run, client):
+        serve = shlex.join(coordinator["command"] + coordinator["args"]) + " &"
+        assert HEAD["template"]["spec"]["shareProcessNamespace"]
+        run([serve, ray_start(HEAD, "--head"), probe(HEAD)])
+        worker = ray_start(WORKERS, "--address=127.0.0.1:6379")
+        run(
+            [f"export PATH={smi.parent}:$PATH", worker, probe(WORKERS)],
+            pod="worker",
+            CUDA_VISIBLE_DEVICES="90,91,92,93",
+        )
+        wait_until(lambda: is_up(client))
+
+        too_big = small_job(tmp_path, workers={"batch_size": 8, "memory_gb": 1})
+        assert "does not fit" in client.post("/v1/jobs", json=too_big).json()["error"]["message"]
+        job = small_job(tmp_path, workers={"ranks": 4})
+        assert client.post("/v1/jobs", json=job).status_code == 201
+        # The GPUs exist only for Ray's scheduler, so the ranks are placed and get no further.
+        wait_until(
+            lambda: [w for w in client.get("/v1/workers").json()["workers"] if len(w["pids"]) == 4]
+        )
+
+
+def test_the_launchers_commands_bring_up_a_cluster_and_the_service(tmp_path):
+    with machines(tmp_path) as (run, client):
+        run(LAUNCHER["head_start_ray_commands"])
+        run([*LAUNCHER["worker_start_ray_commands"], "pgrep -x raylet"], pod="worker")
+        wait_until(lambda: is_up(client))
+        assert client.get("/v1/jobs").json() == {"jobs": []}
