@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -10,6 +11,10 @@ _HUB_HOME = tempfile.TemporaryDirectory(prefix="hf-")
 os.environ.update(
     HF_HUB_OFFLINE="1", HF_DATASETS_OFFLINE="1", HF_HOME=_HUB_HOME.name, JAX_PLATFORMS="cpu"
 )
+
+# Compiling and importing take most of the tests' time.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+gc.set_threshold(50_000)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

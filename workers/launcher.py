@@ -62,7 +62,10 @@ def local_ray() -> Iterator[None]:
             try:
                 ray.shutdown()
             finally:
-                _kill(family)
+                # A start that was cut short leaves orphans, which are known by where they stand.
+                while family := family | _standing_in(Path(home)):
+                    _kill(family)
+                    family = set()
 
 
 @contextlib.contextmanager
@@ -150,6 +153,12 @@ def _with_descendants(processes: set[psutil.Process]) -> set[psutil.Process]:
         with contextlib.suppress(psutil.NoSuchProcess):
             family.update(process.children(recursive=True))
     return family
+
+
+def _standing_in(folder: Path) -> set[psutil.Process]:
+    wanted = str(folder.resolve())
+    found = psutil.process_iter(["cwd"])
+    return {p for p in found if p.info["cwd"] == wanted and p.pid != os.getpid()}
 
 
 def _kill(processes: set[psutil.Process]) -> None:
