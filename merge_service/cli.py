@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs, so that --help answers at once."""
 
+import io
 import logging
 import os
 import signal
@@ -104,6 +105,9 @@ def quiet_libraries() -> None:
 
 def main() -> None:
     quiet_libraries()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal cannot show must not cost the user the table.
+        sys.stdout.reconfigure(errors="replace")
     for number in _STOP_SIGNALS:
         # Under nohup, SIGHUP is ignored and must stay so.
         if number != signal.SIGHUP or signal.getsignal(number) is not signal.SIG_IGN:

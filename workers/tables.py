@@ -219,7 +219,7 @@ def _numbered(rows: Iterable[Any]) -> Rows:
 
 
 READERS: dict[str, Callable[[Path, TableTask], Rows]] = {
-    ".jsonl": _jsonl_rows,
+    ".jsonl": _json_rows,
     ".json": _json_rows,
     ".csv": _delimited_rows,
     ".tsv": _delimited_rows,

@@ -30,7 +30,21 @@ def test_answers_are_judged_by_the_scorers_rule(scorer, answer, reference, corre
 
 
 @pytest.mark.parametrize(
-    "reference", ["Tokyo", "3/4", "1,5", "1e5", "1 234", "10:30", "$1/2", "3/4 cup", "3分の1"]
+    "reference",
+    [
+        "Tokyo",
+        "3/4",
+        "1,5",
+        "1e5",
+        "1 234",
+        "10:30",
+        "$1/2",
+        "3/4 cup",
+        "3分の1",
+        "(1.5)",
+        "1.5-",
+        "#DIV/0!",
+    ],
 )
 def test_a_reference_that_would_be_misread_as_a_number_is_refused(reference):
     assert not SCORERS["number"].accepts(reference)

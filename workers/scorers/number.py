@@ -5,13 +5,22 @@ import re
 from workers.numbers import all_numbers, last_number
 
 
+# Forms whose last number is not their value.
+_MISLEADING = re.compile(
+    r"""
+    \d\ ?(?:[/／:]|分の)\ ?\d+\D*\Z  # a fraction, a ratio or a time
+    | \A\s*(?:\([\d,.$]+\)|[\d,.$]+-)\s*\Z  # an accountant's negative
+    | \#DIV/0!  # a spreadsheet's error
+    """,
+    re.VERBOSE,
+)
+
+
 def accepts(reference: str) -> bool:
-    # A worked solution may hold many numbers, but 1,5, 1e5 or a last 3/4 would be misread.
-    bare = re.fullmatch(r"[\d\s.,/:+eE-]+", reference)
+    # A worked solution may hold many numbers, but a bare 1,5 or 1e5 would be misread.
+    bare = re.fullmatch(r"[\d\s.,+eE-]+", reference)
     count = len(all_numbers(reference))
-    if re.search(r"\d ?(?:[/／:]|分の) ?\d+\D*\Z", reference):
-        return False
-    return count == 1 if bare else count >= 1
+    return (count == 1 if bare else count >= 1) and not _MISLEADING.search(reference)
 
 
 def is_correct(answer: str, reference: str) -> bool:
