@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,3 +107,11 @@ def test_scaled_beta_ignores_the_offset_and_scale_of_the_fitness(fitness, offset
     fitness = np.float32(fitness)
     moved = (fitness + offset) * np.float32(2.0**exponent)
     np.testing.assert_allclose(shares(moved), shares(fitness), atol=1e-5)
+
+
+def test_the_example_in_the_docs_finds_the_optima():
+    page = (Path(__file__).parents[2] / "docs" / "optimizers.md").read_text()
+    names = {}
+    exec(page.split("```python")[1].split("```")[0], names)
+    centres = np.asarray(names["centres"])
+    assert len({tuple(centre) for centre in centres[four_wells(centres) < 0.1].round()}) >= 3

@@ -4,7 +4,6 @@ import re
 
 from workers.numbers import all_numbers, last_number
 
-
 # Forms whose last number is not their value.
 _MISLEADING = re.compile(
     r"""
