@@ -1,5 +1,6 @@
 """Everything that can be known about a job before any weights are loaded."""
 
+import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -14,6 +15,9 @@ from workers.tables import read_table
 if TYPE_CHECKING:
     from workers.layout import Layout
     from workers.memory import Footprint
+
+# Loading a task seeds the global generators, and building an empty model patches torch.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,8 @@ def check_job(job: Job, commits: Mapping[str, str] | None = None) -> CheckedJob:
         for key, name in job.models.by_key.items()
     )
     questions = QuestionPlan(train, test, job.train.subset, job.seed)
-    return _check_with_libraries(job, located, questions)
+    with _ONE_AT_A_TIME:
+        return _check_with_libraries(job, located, questions)
 
 
 def _check_with_libraries(

@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs, so that --help answers at once."""
 
+import contextlib
 import io
 import logging
 import os
@@ -72,7 +73,9 @@ def _run(job: Job, out: Path) -> None:
     try:
         from merge_service.run import run_job
 
-        result = run_job(job, out)
+        # Ray and some lm-eval tasks print, and stdout is for the result.
+        with contextlib.redirect_stdout(sys.stderr):
+            result = run_job(job, out)
     except KeyboardInterrupt:
         _fail("Interrupted. The same command goes on from the stored scores.", 130)
     print_result(result)

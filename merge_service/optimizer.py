@@ -15,9 +15,6 @@ from optimizers.clusters import NO_CLUSTER
 from workers.errors import InputError, suggest
 from workers.plan import Weights
 
-# Left to choose, JAX would take most of a GPU from the workers.
-jax.config.update("jax_platforms", "cpu")  # type: ignore[no-untyped-call]
-
 _START, _ASK, _TELL = range(3)
 
 
