@@ -13,14 +13,12 @@ import re
 from pathlib import Path
 
 import numpy as np
-from smollm2 import make_base, make_finetune
+from smollm2 import make_job
 
 from merge_service.check import CheckedJob, check_job
 from merge_service.cli import quiet_libraries
 from merge_service.demo import JOB_FILE
-from merge_service.demo.problems import all_problems
 from merge_service.job_file import load_job
-from merge_service.spec import Job, parse_job
 from merge_service.staffing import plan_workers
 from workers.launcher import local_ray
 from workers.plan import Work
@@ -31,24 +29,6 @@ MB = 1e6
 def memory(pid: int, field: str) -> int:
     status = Path(f"/proc/{pid}/status").read_text()
     return 1024 * int(re.search(rf"{field}:\s+(\d+)", status)[1])
-
-
-def make_job(folder: Path, ranks: int, questions: int) -> Job:
-    base = make_base(folder / "base")
-    problems = all_problems("en")
-    finetunes = []
-    for name, operation in {"add": "+", "subtract": "-", "multiply": "*"}.items():
-        texts = [f"{p.question}\n{p.equation}" for p in problems if p.operation == operation]
-        finetunes.append(str(make_finetune(base, folder / name, texts, steps=2)))
-    rows = "".join(f"{problem.question}\t{problem.result}\n" for problem in problems[:questions])
-    (folder / "questions.tsv").write_text("question\tanswer\n" + rows)
-    return parse_job(
-        {
-            "models": {"base": str(base), "finetunes": finetunes},
-            "train": {"tasks": [{"dataset": str(folder / "questions.tsv"), "max_new_tokens": 4}]},
-            "workers": {"count": 1, "ranks": ranks, "threads": 1},
-        }
-    )
 
 
 def measure(job: CheckedJob, candidates: int, step: int):
@@ -78,7 +58,6 @@ def main() -> None:
     parser.add_argument("--questions", type=int, default=4)
     arguments = parser.parse_args()
     quiet_libraries()
-    arguments.models.mkdir(parents=True, exist_ok=True)
     with local_ray():
         _, (idle,), _ = measure(check_job(load_job(JOB_FILE)), candidates=1, step=1)
         print(f"An idle rank: {idle / MB:.0f} MB")

@@ -12,6 +12,9 @@ from pathlib import Path
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
+from merge_service.demo.problems import all_problems
+from merge_service.spec import Job, parse_job
+
 
 def make_base(folder: Path) -> Path:
     if not folder.exists():
@@ -43,6 +46,26 @@ def make_finetune(base: Path, folder: Path, texts: Sequence[str], steps: int) ->
             optimizer.zero_grad()
         _save(model, tokenizer, folder)
     return folder
+
+
+def make_job(folder: Path, ranks: int, questions: int) -> Job:
+    """Three finetunes, and questions so short that a candidate takes about a second."""
+    folder.mkdir(parents=True, exist_ok=True)
+    base = make_base(folder / "base")
+    problems = all_problems("en")
+    finetunes = []
+    for name, operation in {"add": "+", "subtract": "-", "multiply": "*"}.items():
+        texts = [f"{p.question}\n{p.equation}" for p in problems if p.operation == operation]
+        finetunes.append(str(make_finetune(base, folder / name, texts, steps=2)))
+    rows = "".join(f"{problem.question}\t{problem.result}\n" for problem in problems[:questions])
+    (folder / "questions.tsv").write_text("question\tanswer\n" + rows)
+    return parse_job(
+        {
+            "models": {"base": str(base), "finetunes": finetunes},
+            "train": {"tasks": [{"dataset": str(folder / "questions.tsv"), "max_new_tokens": 4}]},
+            "workers": {"count": 1, "ranks": ranks, "threads": 1},
+        }
+    )
 
 
 def _save(model, tokenizer, folder: Path) -> None:
