@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
-from merge_service.check import CheckedJob
+from merge_service.checked import CheckedJob
 from merge_service.spec import Job
-from merge_service.store import StoredJob
+from merge_service.store.jobs import StoredJob
 
 # They do not enter into a score.
-_FREE_TO_CHANGE = {"name", "workers"}
+_FREE_SECTIONS = {"name", "workers", "budget"}
+_FREE_KEYS = {"truncate", "allow_overlap"}
 # A source or a table may move, as its fingerprint vouches for it.
 _LOCATIONS = {"base", "finetunes", "dataset"}
 
@@ -21,7 +22,9 @@ def earlier_commits(stored: StoredJob, spec: Job) -> dict[str, str]:
 
 def first_change(stored: StoredJob, job: CheckedJob) -> str | None:
     """What differs, in words, or None if the stored scores hold for `job`."""
-    before, now = (spec.model_dump(exclude=_FREE_TO_CHANGE) for spec in (stored.spec, job.spec))
+    before, now = (spec.model_dump(exclude=_FREE_SECTIONS) for spec in (stored.spec, job.spec))
+    if now["optimizer"]["generations"] > before["optimizer"]["generations"]:
+        del before["optimizer"]["generations"]
     if setting := next(_differences(before, now, ""), None):
         return setting
     for key in stored.fingerprints | job.fingerprints:
@@ -32,7 +35,7 @@ def first_change(stored: StoredJob, job: CheckedJob) -> str | None:
 
 def _differences(before: Any, now: Any, path: str) -> Iterator[str]:
     if isinstance(before, dict) and isinstance(now, dict):
-        for key in (key for key in before if key not in _LOCATIONS):
+        for key in (key for key in before if key not in _LOCATIONS | _FREE_KEYS):
             yield from _differences(before[key], now.get(key), f"{path}.{key}")
     elif isinstance(before, list) and isinstance(now, list) and len(before) == len(now):
         for index, pair in enumerate(zip(before, now, strict=True)):

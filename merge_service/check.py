@@ -1,126 +1,156 @@
 """Everything that can be known about a job before any weights are loaded."""
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from pathlib import Path
 
+from transformers import PreTrainedModel
+
+from merge_service.access import Access
+from merge_service.budget import affordable_generations
+from merge_service.check_tasks import CheckedTasks, check_tasks
+from merge_service.checked import CheckedJob
+from merge_service.disk import check_disk
+from merge_service.optimizer import Optimizer
+from merge_service.results import Problem, WorkerShape
 from merge_service.spec import Job
+from merge_service.staffing import Staffing, plan_workers
 from workers import sources
-from workers.errors import InputError, suggest
-from workers.plan import MergePlan, QuestionPlan, Source, Split, TaskPlan
-from workers.spec import TableTask, Task
-from workers.tables import read_table
-
-if TYPE_CHECKING:
-    from workers.layout import Layout
-    from workers.memory import Footprint
+from workers.compatibility import check_base, check_source
+from workers.errors import Findings, suggest
+from workers.layout import find_layout
+from workers.lengths import Ruler
+from workers.machine import this_machine
+from workers.memory import Footprint
+from workers.methods import METHODS
+from workers.plan import MergePlan, Source
+from workers.pretrained import load_config, load_tokenizer
 
 # Loading a task seeds the global generators, and building an empty model patches torch.
 _ONE_AT_A_TIME = threading.Lock()
 
 
 @dataclass(frozen=True)
-class CheckedJob:
-    spec: Job
-    merge: MergePlan
-    questions: QuestionPlan
-    footprint: "Footprint"
-    sizes: dict[Split, int]  # questions
-    clusters: int
-    generations: int  # as far as the budget of evaluations and answers allows
-    fingerprints: dict[str, str]  # of each source and task, by its key in the job
+class Site:
+    """Where a job is to run. What is left out is not checked."""
 
-    def with_dtype(self, dtype: str) -> "CheckedJob":
-        models = self.spec.models.model_copy(update={"dtype": dtype})
-        return replace(self, spec=self.spec.model_copy(update={"models": models}))
-
-    @property
-    def layout(self) -> "Layout":
-        return self.footprint.layout
-
-    @property
-    def evaluations(self) -> int:
-        return self.generations * self.spec.optimizer.population
+    folder: Path | None = None
+    staff: Callable[[CheckedJob], Staffing | None] | None = None
+    access: Access | None = None
+    is_cluster: bool = False
 
 
-def check_job(job: Job, commits: Mapping[str, str] | None = None) -> CheckedJob:
-    """Raises InputError at the first problem. The job's local paths must be absolute.
-
-    `commits` holds hub models, by key, to where they stood when the job began.
-    """
-    if job.train.subset < len(job.train.tasks):
-        raise InputError("train.subset: it must allow at least one question for each task.")
-    train, test = _plans("train", job.train.tasks), _plans("test", job.test.tasks)
-    located = tuple(
-        sources.locate(key, name, (commits or {}).get(key))
-        for key, name in job.models.by_key.items()
-    )
-    questions = QuestionPlan(train, test, job.train.subset, job.seed)
-    with _ONE_AT_A_TIME:
-        return _check_with_libraries(job, located, questions)
+def local_site(folder: Path) -> Site:
+    """This machine, for the user's own job."""
+    return Site(folder, lambda job: plan_workers(job, [this_machine()]))
 
 
-def _check_with_libraries(
-    job: Job, located: tuple[Source, ...], questions: QuestionPlan
+def check_job(
+    job: Job,
+    site: Site | None = None,
+    findings: Findings | None = None,
+    commits: Mapping[str, str] | None = None,
 ) -> CheckedJob:
-    # These take seconds to import, which a misspelt path or column should not wait for.
-    from merge_service.optimizer import Optimizer
-    from workers.compatibility import check_sources
-    from workers.layout import find_layout
-    from workers.lengths import measure
-    from workers.memory import Footprint
-    from workers.methods import METHODS
-    from workers.pretrained import load_tokenizer
-    from workers.questions import build_splits
+    """Raises all problems at once, with those already in `findings`. Paths must be absolute.
 
+    A job that has begun gives `commits`, which hold its hub models, by key, to where they stood.
+    What a key could have allowed is then no reason to refuse it.
+    """
+    site, findings = site or Site(), findings or Findings()
+    with _ONE_AT_A_TIME:
+        located = _locate(job, site.access, commits or {}, findings)
+        model, widths = _check_sources(located, findings)
+        ruler = None
+        if model:
+            with findings.noting():
+                ruler = Ruler(model.config, load_tokenizer(located[0]))
+        tasks = check_tasks(job, site.access, ruler, findings, tolerant=commits is not None)
+        clusters = _check_search(job, findings)
+    if model is None:
+        raise findings.refusal()
+    checked = _assemble(job, tuple(located), model, widths, tasks, clusters)
+    # With a source or a task left out, these can only be too lenient.
+    with findings.noting():
+        checked = replace(checked, generations=affordable_generations(checked))
+    with findings.noting():
+        checked = replace(checked, workers=_worker_shape(checked, site))
+    with findings.noting():
+        if site.folder:
+            check_disk(checked, site.folder, downloads_here=not site.is_cluster)
+    findings.refuse_if_any()
+    return replace(checked, warnings=[Problem.of(warning) for warning in findings.warnings])
+
+
+def _locate(
+    job: Job, access: Access | None, commits: Mapping[str, str], findings: Findings
+) -> list[Source]:
+    located = []
+    for key, name in job.models.by_key.items():
+        with findings.noting():
+            if access:
+                access.admit_model(key, name)
+            located.append(sources.locate(key, name, commits.get(key)))
+    return located
+
+
+def _check_sources(
+    located: Sequence[Source], findings: Findings
+) -> tuple[PreTrainedModel | None, list[float]]:
+    """The base without weights, if it is usable, and each source's bytes for each element."""
+    model, widths = None, []
+    for source in located:
+        widths.append(2.0)
+        with findings.noting():
+            if source.key == "models.base":
+                model = check_base(source)
+            if model:
+                widths[-1] = check_source(source, located[0], model)
+            else:
+                load_config(source)
+    return model, widths
+
+
+def _check_search(job: Job, findings: Findings) -> int:
+    """The number of clusters."""
     if job.merge.method not in METHODS:
         hint = suggest(job.merge.method, METHODS)
-        raise InputError(f"merge.method: there is no method '{job.merge.method}'. {hint}")
-    clusters = Optimizer(job, groups=1, generations=1).most_clusters
-    model, widths = check_sources(located)
-    tokenizer = load_tokenizer(located[0])
-    splits = build_splits(questions)
-    lengths = measure(splits["train"] + splits["test"], model.config, tokenizer)
-    layout = find_layout(model, job.merge.layers_per_group)
-    sizes = {split: sum(task.size for task in tasks) for split, tasks in splits.items()}
+        findings.add(f"merge.method: there is no method '{job.merge.method}'. {hint}")
+    with findings.noting():
+        return Optimizer(job, groups=1, generations=1).most_clusters
+    return 1
 
-    fingerprints = {source.key: str(source.fingerprint) for source in located}
-    fingerprints |= {task.plan.key: task.fingerprint for task in splits["train"] + splits["test"]}
+
+def _assemble(
+    job: Job,
+    located: tuple[Source, ...],
+    model: PreTrainedModel,
+    widths: list[float],
+    tasks: CheckedTasks,
+    clusters: int,
+) -> CheckedJob:
+    layout = find_layout(model, job.merge.layers_per_group)
     return CheckedJob(
         spec=job,
         merge=MergePlan(located, job.merge.method, job.merge.layers_per_group),
-        questions=questions,
-        footprint=Footprint(model.config, layout, widths, lengths),
-        sizes=sizes,
+        questions=tasks.plan,
+        footprint=Footprint(model.config, layout, widths, tasks.lengths),
+        sizes=tasks.sizes,
         clusters=clusters,
-        generations=_affordable_generations(job, sizes, clusters),
-        fingerprints=fingerprints,
+        generations=job.optimizer.generations,
+        fingerprints={s.key: str(s.fingerprint) for s in located} | tasks.fingerprints,
+        prompt=tasks.prompt,
     )
 
 
-def _plans(section: str, tasks: Sequence[Task]) -> tuple[TaskPlan, ...]:
-    keyed = ((f"{section}.tasks[{index}]", task) for index, task in enumerate(tasks))
-    return tuple(
-        TaskPlan(key, task, read_table(key, task) if isinstance(task, TableTask) else ())
-        for key, task in keyed
+def _worker_shape(job: CheckedJob, site: Site) -> WorkerShape | None:
+    if not (site.staff and (staffing := site.staff(job))):
+        return None
+    settings, ranks = staffing.plan.settings, staffing.plan.ranks
+    return WorkerShape(
+        device=settings.device,
+        dtype=settings.dtype,
+        ranks=ranks,
+        batch_size=settings.batch_size,
+        memory_bytes=job.footprint.need(settings, ranks).device,
     )
-
-
-def _affordable_generations(job: Job, sizes: dict[Split, int], clusters: int) -> int:
-    population = job.optimizer.population
-    final_choice = 2 * clusters * sizes["train"]
-    costs = [
-        ("evaluations", job.budget.evaluations, population, 0),
-        ("answers", job.budget.answers, population * sizes["subset"], final_choice),
-    ]
-    generations = job.optimizer.generations
-    for name, budget, per_generation, once in costs:
-        if budget is not None:
-            if budget < per_generation + once:
-                raise InputError(
-                    f"budget.{name}: a search of one generation already takes "
-                    f"{per_generation + once:,}. Raise the budget or lower optimizer.population."
-                )
-            generations = min(generations, (budget - once) // per_generation)
-    return generations

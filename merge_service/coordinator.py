@@ -1,172 +1,211 @@
-"""The coordinator: it takes jobs, and runs them one after another. Ray must be running."""
+"""The coordinator: it takes requests about jobs, and has them run in order. Ray must be running."""
 
-import logging
-import sqlite3
-import threading
+import shutil
+from dataclasses import replace
 from typing import Self
 
-from merge_service.changes import earlier_commits, first_change
-from merge_service.check import CheckedJob, check_job
-from merge_service.export import write_outputs
+from merge_service import exports, limits
+from merge_service.access import Access
+from merge_service.check import Site, check_job
+from merge_service.checked import CheckedJob
+from merge_service.crew import Crew
 from merge_service.home import Home
-from merge_service.optima import conclude, final_answers
-from merge_service.progress import Progress
-from merge_service.results import Result, Status
-from merge_service.scoring import Scoring
-from merge_service.search import search
-from merge_service.staffing import Staffing, describe_worker, least_request, plan_workers
-from workers import nodes
-from workers.errors import InputError, JobFailed, Stopped, describe
+from merge_service.refusals import Conflict, NotFound, QueueFull
+from merge_service.results import UNFINISHED, Result, State, Status
+from merge_service.resuming import amended, check_again, continued
+from merge_service.runner import Runner
+from merge_service.spec import Job, Resumption
+from merge_service.standings import standings
+from merge_service.store.followups import Followup
+from merge_service.store.jobs import Submission
+from workers.errors import Findings, InputError
 from workers.plan import WorkerStatus
-from workers.pool import Pool
 
-logger = logging.getLogger(__name__)
+_CHECKS_KEPT = 4
 
 
 class Coordinator:
-    """The store is the queue, so jobs that an earlier coordinator left unfinished go on.
+    """Jobs that an earlier coordinator left unfinished go on. Any thread may call it.
 
-    On a cluster that `can_grow`, a job for which there is no node waits. Otherwise it is refused.
+    `access` limits what jobs may read. Workers stay loaded for `idle_seconds` after a job.
     """
 
-    def __init__(self, home: Home, can_grow: bool = False) -> None:
-        self._home, self._store, self._can_grow = home, home.store, can_grow
-        self._changed = threading.Condition()
-        self._closing = False
-        self._checked: dict[str, CheckedJob] = {}
-        self._progress: dict[str, Progress] = {}
-        self._unrecorded: dict[str, str] = {}  # failures that the store could not take
-        self._pool: Pool | None = None
-        self._thread = threading.Thread(target=self._work_through_queue, daemon=True)
+    def __init__(
+        self,
+        home: Home,
+        can_grow: bool = False,
+        access: Access | None = None,
+        idle_seconds: float = 0,
+    ) -> None:
+        self.home, self.store = home, home.store
+        self._crew = Crew(can_grow, idle_seconds)
+        self._site = Site(home.folder, self._crew.staff, access, is_cluster=can_grow)
+        self._runner = Runner(home, self._site, self._crew)
 
     def __enter__(self) -> Self:
-        self._thread.start()
+        self._runner.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        with self._changed:
-            self._closing = True
-            if self._pool:
-                self._pool.stop()
-            self._changed.notify_all()
-        self._thread.join(timeout=30)
+        self._runner.close()
 
-    def submit(self, job: CheckedJob, resuming: str | None = None) -> str:
-        """Queue a job and give its id. `resuming` names a stored job whose scores hold for it."""
-        self._staff(job)  # to refuse at once what cannot be staffed
-        with self._changed:
-            job_id = resuming or self._store.add_job(job.spec, job.fingerprints, job.evaluations)
-            if resuming:
-                self._store.set_spec(job_id, job.spec)
-                self._store.set_state(job_id, "queued")
-            self._checked[job_id] = job
-            self._changed.notify_all()
-        return job_id
+    def check(self, spec: Job, findings: Findings | None = None) -> CheckedJob:
+        return check_job(spec, self._site, findings)
 
-    def statuses(self, job_id: str | None = None) -> list[Status]:
-        statuses = self._store.statuses(job_id)
-        for status in statuses:
-            if error := self._unrecorded.get(status.id):
-                status.state, status.error = "failed", error
-            elif status.state == "succeeded":
-                status.folder = str(self._home.job_folder(status.id))
-            elif status.state == "running" and (progress := self._progress.get(status.id)):
-                status.stage, status.progress = progress.stage, progress.fraction
-                status.seconds_left = progress.seconds_left
-                status.waiting_for = progress.waiting_for or self._missing_workers()
-                if status.waiting_for and all(w.state == "waiting" for w in self.workers()):
-                    status.stage, status.seconds_left = f"waiting for {status.waiting_for}", None
-        return statuses
-
-    def workers(self) -> list[WorkerStatus]:
-        pool = self._pool
-        return list(pool.workers) if pool else []
-
-    def result(self, job_id: str) -> Result | None:
-        return self._store.result(job_id)
-
-    def _work_through_queue(self) -> None:
-        while job_id := self._next_job():
-            try:
-                self._store.set_state(job_id, "running")
-                self._store.set_state(job_id, "succeeded", result=self._run(job_id))
-            except Stopped:
-                pass  # The next coordinator finds it unfinished.
-            except (JobFailed, InputError) as error:
-                self._fail(job_id, str(error))
-            except (OSError, sqlite3.Error) as error:
-                self._fail(job_id, f"{self._home.folder} cannot be written ({describe(error)}).")
-            except Exception as error:
-                logger.exception("Job %s failed", job_id)
-                self._fail(job_id, describe(error))
-            finally:
-                self._progress.pop(job_id, None)
-
-    def _fail(self, job_id: str, error: str) -> None:
-        try:
-            self._store.set_state(job_id, "failed", error)
-        except sqlite3.Error:
-            self._unrecorded[job_id] = error
-
-    def _next_job(self) -> str | None:
-        with self._changed:
-            while not self._closing:
-                for status in self.statuses():
-                    if status.state in ("queued", "running"):
-                        return status.id
-                self._changed.wait()
+    def admit(self, submission: Submission | None = None) -> str | None:
+        """The job that this submission has already made. Else it refuses if the queue is full."""
+        if submission and (earlier := self.store.jobs.submitted_with(submission.idempotency_key)):
+            if earlier[1] != submission.digest:
+                raise Conflict(f"This Idempotency-Key was used for another job, {earlier[0]}.")
+            return earlier[0]
+        if len(self._runner.queue()) + len(self.store.followups.queue()) >= limits.QUEUE:
+            raise QueueFull(f"The queue is full, at {limits.QUEUE:,}: wait, or cancel some jobs.")
         return None
 
-    def _run(self, job_id: str) -> Result:
-        job = self._checked.pop(job_id, None) or self._check_again(job_id)
-        # On another kind of device, `auto` would mix scores of two dtypes.
-        job = job.with_dtype(self._store.job(job_id).dtype or job.spec.models.dtype)
-        progress = Progress(job.evaluations * job.sizes["subset"] + final_answers(job))
-        self._progress[job_id] = progress
-        staffing = self._staff(job) or self._await_node(job, progress)
-        self._store.set_dtype(job_id, staffing.plan.settings.dtype)
-        with self._changed:
-            if self._closing:
-                raise Stopped
-            pool = self._pool = Pool(staffing.plan, staffing.least, staffing.most)
-        try:
-            scoring = Scoring(job_id, job, self._store, pool, progress)
-            result = conclude(job, search(job, scoring), scoring)
-            progress.stage = "saving the model"
-            write_outputs(job, result, pool, self._home.job_folder(job_id))
-            return result
-        finally:
-            self._pool = None
-            pool.close()
+    def submit(
+        self, job: CheckedJob, submission: Submission | None = None, from_run: bool = False
+    ) -> str:
+        """Queue a job and give its id."""
+        with self._runner.changed:
+            if earlier := self.admit(submission):
+                return earlier
+            added = (job.spec, job.fingerprints, job.overview, from_run, submission)
+            return self._queued(self.store.jobs.add(*added), job)
 
-    def _staff(self, job: CheckedJob) -> Staffing | None:
-        staffing = plan_workers(job, nodes.survey(), self._can_grow)
-        if staffing:
-            nodes.check_folders(staffing.nodes, job.merge.sources)
-        return staffing
+    def queue_again(self, job_id: str, job: CheckedJob) -> str:
+        """For a stored job whose scores hold for `job`."""
+        with self._runner.changed:
+            self.admit()
+            self.store.jobs.queue_again(job_id, job.spec, job.overview)
+            self._runner.unrecorded.pop(job_id, None)
+            return self._queued(job_id, job)
 
-    def _await_node(self, job: CheckedJob, progress: Progress) -> Staffing:
-        """Memory cannot be planned until there is a node to look at."""
-        resources, ranks = least_request(job, nodes.survey())
-        progress.waiting_for = f"a node with {describe_worker(resources, ranks)}"
-        with nodes.demanding(resources, ranks):
-            while not (staffing := self._staff(job)):
-                with self._changed:
-                    if self._changed.wait_for(lambda: self._closing, timeout=1):
-                        raise Stopped
-        progress.waiting_for = None
-        return staffing
+    def cancel(self, job_id: str) -> None:
+        with self._runner.changed:
+            state = self.status(job_id).state
+            if state in UNFINISHED:
+                self.store.jobs.set_state(job_id, "cancelled")
+                self._runner.interrupt(job_id)
+            elif state != "cancelled":
+                raise Conflict(f"The job has already {state}.")
 
-    def _missing_workers(self) -> str | None:
-        pool = self._pool
-        if not (pool and (missing := pool.missing)):
-            return None
-        each = describe_worker(pool.plan.resources, pool.plan.ranks)
-        return f"{each} to be free on one node" + (f", {missing} times" if missing > 1 else "")
+    def resume(self, job_id: str, how: Resumption) -> None:
+        if how.finish and how.add_generations:
+            raise InputError("finish: it ends the search, so no generations can be added with it.")
+        self._await_end(job_id)
+        stored = self.store.jobs.get(job_id)
+        job = check_again(stored, amended(stored.spec, how), self._site)
+        job = continued(job, stored, self.store, how.finish)
+        with self._runner.changed:
+            has_succeeded = self._await_end(job_id) == "succeeded"
+            if self.store.jobs.get(job_id) != stored:
+                raise Conflict("The job was resumed by another request in the meantime.")
+            if job.evaluations <= stored.evaluations and (has_succeeded or how.add_generations):
+                is_done = job.generations >= job.spec.optimizer.generations or how.finish
+                raise Conflict(
+                    "The job has succeeded. To search on, add generations."
+                    if is_done
+                    else "budget: it pays for no further generation. Raise it when you resume."
+                )
+            self.queue_again(job_id, job)
 
-    def _check_again(self, job_id: str) -> CheckedJob:
-        stored = self._store.job(job_id)
-        job = check_job(stored.spec, earlier_commits(stored, stored.spec))
-        if change := first_change(stored, job):
-            raise JobFailed(f"The job cannot go on from its stored scores: {change}.")
-        return job
+    def status(self, job_id: str) -> Status:
+        if status := self.store.jobs.status(job_id):
+            return self._live([status])[0]
+        raise NotFound(f"There is no job '{job_id}'.")
+
+    def statuses(
+        self, offset: int, limit: int, state: State | None, match: str | None, newest_first: bool
+    ) -> tuple[list[Status], int]:
+        statuses, total = self.store.jobs.page(offset, limit, state, match, newest_first)
+        return self._live(statuses), total
+
+    def workers(self) -> list[WorkerStatus]:
+        return self._crew.workers
+
+    def result(self, job_id: str, so_far: bool = False) -> Result:
+        """Of a job that was cancelled or has failed, or with `so_far`: the best until now."""
+        status = self.status(job_id)
+        if status.state in UNFINISHED and not so_far:
+            raise Conflict(f"The job has no result yet: it is {status.state}.")
+        result = self.store.jobs.result(job_id)
+        if not (result and result.evaluations == status.evaluations):
+            result = standings(self.store, job_id)
+        if result is None:
+            raise Conflict(f"The job has no result: it is {status.state}, and has scored nothing.")
+        return result
+
+    def export(self, job_id: str, cluster: int | None) -> Followup:
+        export = exports.request_export(job_id, self.result(job_id, so_far=True), cluster)
+        with self._runner.changed:
+            if self.store.followups.get(export.id):
+                earlier = self.followup(job_id, export.id, exports.KIND)
+                is_there = exports.export_folder(self.home, export).is_dir()
+                if earlier.state in UNFINISHED or (earlier.state == "succeeded" and is_there):
+                    return earlier
+            is_saved = self.status(job_id).state == "succeeded"
+            if is_saved and exports.link_saved_model(self.home, export):
+                export = replace(export, state="succeeded")
+            else:
+                self.admit()
+            self.store.followups.put(export)
+            self._runner.unrecorded.pop(export.id, None)
+            self._runner.changed.notify_all()
+        return export
+
+    def followup(self, job_id: str, followup_id: str, kind: str) -> Followup:
+        followup = self.store.followups.get(followup_id)
+        if followup is None or (followup.job, followup.kind) != (job_id, kind):
+            raise NotFound(f"The job '{job_id}' has no {kind} '{followup_id}'.")
+        if error := self._runner.unrecorded.get(followup_id):
+            return replace(followup, state="failed", error=error)
+        return followup
+
+    def remove_export(self, job_id: str, export_id: str) -> None:
+        with self._runner.changed:
+            export = self.followup(job_id, export_id, exports.KIND)
+            self._runner.interrupt(export_id)
+            # First, as a full disk may be the reason.
+            shutil.rmtree(exports.export_folder(self.home, export), ignore_errors=True)
+            self.store.followups.remove(export_id)
+
+    def _queued(self, job_id: str, job: CheckedJob) -> str:
+        # A check holds the job's tables, so only those of the next few jobs are kept.
+        if len(self._runner.checked) < _CHECKS_KEPT:
+            self._runner.checked[job_id] = job
+        self._runner.changed.notify_all()
+        return job_id
+
+    def _await_end(self, job_id: str) -> State:
+        """The state of an ended job, once the last of its scores is stored."""
+        with self._runner.changed:
+            while (state := self.status(job_id).state) not in UNFINISHED:
+                if not (self._runner.turn and self._runner.turn.id == job_id):
+                    return state
+                self._runner.changed.wait(0.05)
+        raise Conflict(f"The job is {state}, so there is nothing to resume.")
+
+    def _live(self, statuses: list[Status]) -> list[Status]:
+        """Add what the store does not know."""
+        turn = self._runner.turn
+        queue = self._runner.queue() if any(s.state == "queued" for s in statuses) else []
+        ahead = {job_id: place for place, job_id in enumerate(queue)}
+        for status in statuses:
+            if error := self._runner.unrecorded.get(status.id):
+                status.state, status.error = "failed", error
+            elif status.state == "succeeded":
+                status.folder = str(self.home.job_folder(status.id))
+            elif status.state == "queued":
+                status.jobs_ahead = ahead.get(status.id)
+            elif status.state == "running" and turn and turn.id == status.id:
+                progress = turn.progress
+                status.stage, status.progress = progress.stage, progress.fraction
+                status.seconds_left = progress.seconds_left
+                status.waiting_for = progress.waiting_for or self._crew.waiting_for
+                if status.waiting_for and all(w.state == "waiting" for w in self.workers()):
+                    status.stage, status.seconds_left = f"waiting for {status.waiting_for}", None
+            elif status.state == "running":
+                status.stage = (
+                    f"paused for {turn.followup.kind}s" if turn and turn.followup else None
+                )
+        return statuses

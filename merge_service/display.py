@@ -1,65 +1,123 @@
-"""What the terminal shows: progress on stderr, results on stdout."""
+"""Tables for people, on stdout."""
 
-import time
-from datetime import timedelta
-from typing import Self
+import sys
+from collections.abc import Sequence
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from rich.table import Table
 from rich.text import Text
 
-from merge_service.results import Result, Status
-from merge_service.wording import format_score, score_rows
+from merge_service.results import Overview, Problem, Result, Status
+from merge_service.wording import (
+    activity,
+    bests,
+    format_score,
+    printable,
+    score_rows,
+    time_left,
+)
+from workers.errors import format_bytes
 
-_SECONDS_BETWEEN_LINES = 10
 
-
-class ProgressDisplay:
-    """A live bar on a terminal, and a plain line now and then anywhere else."""
-
-    def __init__(self) -> None:
-        self._console = Console(stderr=True)
-        self._bar = Progress(
-            TextColumn("{task.description}", markup=False),
-            BarColumn(bar_width=24),
-            TaskProgressColumn(),
-            TextColumn("{task.fields[outlook]}"),
-            console=self._console,
-            transient=True,
-        )
-        self._task = self._bar.add_task("starting", total=1, outlook="")
-        self._next_line_at = 0.0
-
-    def __enter__(self) -> Self:
-        if self._console.is_interactive:
-            self._bar.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._console.is_interactive:
-            self._bar.stop()
-
-    def show(self, status: Status) -> None:
-        stage, fraction = status.stage or "starting the workers", status.progress or 0.0
-        left = "?" if status.seconds_left is None else timedelta(seconds=round(status.seconds_left))
-        outlook = f"best {format_score(status.best_score)}, {left} left"
-        if self._console.is_interactive:
-            self._bar.update(self._task, description=stage, completed=fraction, outlook=outlook)
-        elif time.monotonic() >= self._next_line_at:
-            self._next_line_at = time.monotonic() + _SECONDS_BETWEEN_LINES
-            self._console.out(f"{stage}: {fraction:.0%}, {outlook}", highlight=False)
+def print_warnings(warnings: Sequence[Problem]) -> None:
+    for warning in warnings:
+        print(f"warning: {printable(warning.message)}", file=sys.stderr)
 
 
 def print_result(result: Result) -> None:
     header, *rows = score_rows(result)
-    table = Table(box=box.HORIZONTALS, show_edge=False, pad_edge=False)
-    for index, title in enumerate(header):
-        table.add_column(title, justify="right" if index else "left", overflow="fold")
+    table = _table(header, left=1)
     for index, row in enumerate(rows):
         style = "bold" if index < len(result.optima) and result.optima[index].selected else None
-        table.add_row(*map(Text, row), style=style, end_section=index == len(result.optima) - 1)
-    Console().print(table)
+        table.add_row(*_cells(row), style=style, end_section=index == len(result.optima) - 1)
+    _print(table)
     failed = f" ({result.failed_evaluations:,} failed)" if result.failed_evaluations else ""
     print(f"\n{result.evaluations:,} candidates{failed}, {result.answers_generated:,} answers.")
+
+
+def print_jobs(jobs: Sequence[Status]) -> None:
+    if not jobs:
+        print("There are no jobs.")
+        return
+    table = _table(["Id", "Name", "State", "Submitted", "Generation", "Best"], left=4)
+    table.columns[0].no_wrap = True
+    for job in jobs:
+        when = f"{job.created_at.astimezone():%Y-%m-%d %H:%M}"
+        done = f"{job.generations}/{job.planned_generations}"
+        table.add_row(
+            *_cells([job.id, job.name, job.state, when, done, format_score(job.best_score)])
+        )
+    _print(table)
+
+
+def print_status(status: Status) -> None:
+    doing = [activity(status), time_left(status)]
+    if status.progress is not None:
+        doing.insert(1, f"{status.progress:.0%}")
+    state = ", ".join(filter(None, doing))
+    _print_facts(
+        {
+            "Job": f"{status.id} ({status.name})",
+            "State": f"running: {state}" if status.state == "running" else state,
+            "Waiting for": status.waiting_for,
+            "Error": status.error,
+            "Generations": f"{status.generations:,} of {status.planned_generations:,}",
+            "Candidates": f"{status.evaluations:,} of {status.planned_evaluations:,}",
+            "On the subset": bests(status),
+            "Warnings": " ".join(warning.message for warning in status.warnings),
+            "Files": status.folder,
+        }
+    )
+
+
+def print_overview(overview: Overview) -> None:
+    questions, (low, high) = overview.questions, overview.weight_range
+    facts = {
+        "Search space": f"{overview.dimensions} weights from {low:g} to {high:g}",
+        "Finetunes": ", ".join(overview.finetunes),
+        "Groups": ", ".join(overview.groups),
+        "Search": f"{overview.optimizer}, {overview.generations:,} generations of "
+        f"{overview.population:,} candidates",
+        "Questions": f"{questions['subset']:,} of {questions['train']:,} for each candidate, and "
+        f"{questions['test']:,} to test",
+        "Answers": f"up to {overview.answers:,} to search and choose, and "
+        f"{overview.report_answers:,} for baselines and tests",
+    }
+    if shape := overview.workers:
+        facts["A worker"] = (
+            f"{shape.ranks} {shape.device} rank{'s' * (shape.ranks > 1)} of "
+            f"{format_bytes(shape.memory_bytes)}, {shape.dtype}, batches of {shape.batch_size}"
+        )
+    _print_facts({**facts, "Disk": format_bytes(overview.disk_bytes)})
+    lines = (f"| {printable(line)}" for line in overview.prompt.split("\n"))
+    print("\nThe first prompt:", *lines, "\nThe job can run.", sep="\n")
+
+
+def _table(header: Sequence[str], left: int) -> Table:
+    table = Table(box=box.HORIZONTALS, show_edge=False, pad_edge=False)
+    for index, title in enumerate(header):
+        table.add_column(title, justify="left" if index < left else "right", overflow="fold")
+    return table
+
+
+def _cells(row: Sequence[str]) -> list[Text]:
+    return [Text(printable(cell)) for cell in row]
+
+
+def _print_facts(facts: dict[str, str | None]) -> None:
+    grid = Table.grid(padding=(0, 2))
+    grid.add_column(style="bold", no_wrap=True)
+    grid.add_column(overflow="fold")
+    for name, value in facts.items():
+        if value:
+            grid.add_row(*_cells([name, value]))
+    _print(grid)
+
+
+def _print(table: Table) -> None:
+    # In a pipe, a row stays on one line.
+    console = Console(width=None if sys.stdout.isatty() else 1000)
+    with console.capture() as captured:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))

@@ -1,5 +1,6 @@
-"""A coordinator's folder: its store, its token and its jobs' files."""
+"""A coordinator's folder: its store, its token, its uploads and its jobs' files."""
 
+import contextlib
 import fcntl
 import os
 import secrets
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Self
 
 from merge_service.store import Store
+from merge_service.uploads import Uploads
 from workers.errors import InputError
 
 STORE_FILE = "jobs.sqlite"
@@ -15,41 +17,41 @@ STORE_FILE = "jobs.sqlite"
 class Home:
     """Open for one coordinator at a time.
 
-    The home of `run` holds a single job, whose files stand in the folder itself.
+    The job of `run` has its files in the folder itself, and a service's jobs theirs under jobs/.
     """
 
-    def __init__(self, folder: Path, single_job: bool = False) -> None:
-        self.folder, self._single_job = folder.expanduser().absolute(), single_job
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            self._lock = (self.folder / ".lock").open("w")
-        except OSError as error:
-            raise InputError(f"{folder} cannot be used as a folder: {error.strerror}.") from None
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    def __init__(self, folder: Path, for_run: bool = False) -> None:
+        self.folder = folder.expanduser().absolute()
+        self.token_file = self.folder / "token"
+        self.uploads = Uploads(self.folder / "uploads")
+        with contextlib.ExitStack() as opened:
+            try:
+                self.folder.mkdir(mode=0o777 if for_run else 0o700, parents=True, exist_ok=True)
+                lock = opened.enter_context((self.folder / ".lock").open("w"))
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"{folder} is in use by another merge-service: stop it, or choose another "
+                    "folder."
+                ) from None
+            except OSError as error:
+                raise InputError(f"{folder} cannot be used: {error.strerror}.") from None
             self.store = Store(self.folder / STORE_FILE)
-        except BlockingIOError:
-            self._lock.close()
-            raise InputError(
-                f"{folder} is in use by another merge-service: stop it, or choose another folder."
-            ) from None
-        except InputError:
-            self._lock.close()
-            raise
+            opened.callback(self.store.close)
+            was_served = self.token_file.exists() or (self.folder / "jobs").exists()
+            was_run = for_run or (self.folder / "result.json").exists()
+            self.store.jobs.settle_origins(from_run=was_run and not was_served)
+            self._own = set(self.store.jobs.ids(from_run=True))
+            self._for_run, self._opened = for_run, opened.pop_all()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.store.close()
-        self._lock.close()
+        self._opened.close()
 
     def job_folder(self, job: str) -> Path:
-        return self.folder if self._single_job else self.folder / "jobs" / job
-
-    @property
-    def token_file(self) -> Path:
-        return self.folder / "token"
+        return self.folder if self._for_run or job in self._own else self.folder / "jobs" / job
 
     def token(self) -> str:
         """The bearer token that is kept here, made on first use and readable by its owner alone."""
@@ -58,4 +60,6 @@ class Home:
             descriptor = os.open(self.token_file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
             with os.fdopen(descriptor, "w") as file:
                 file.write(secrets.token_urlsafe(32) + "\n")
+        elif self.token_file.stat().st_mode & 0o077:
+            self.token_file.chmod(0o600)
         return self.token_file.read_text().strip()

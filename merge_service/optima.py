@@ -1,18 +1,16 @@
 """From a finished search to its result: one optimum for each cluster, beside the baselines."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from merge_service.check import CheckedJob
+from merge_service.checked import CheckedJob
+from merge_service.history import Member
 from merge_service.results import Baseline, Optimum, Result
 from merge_service.scoring import Scoring
-from merge_service.search import Member, Search
-from optimizers.clusters import NO_CLUSTER
+from merge_service.search import Search
 from workers.errors import JobFailed
 from workers.plan import Outcome, Split, Weights, Work
 
@@ -24,17 +22,14 @@ class Offer:
     weights: Weights
 
 
-def final_answers(job: CheckedJob) -> int:
-    """The most answers that `conclude` generates."""
-    baselines = len(job.spec.models.finetunes) + 2
-    return job.clusters * job.sizes["train"] + (job.clusters + baselines) * sum(job.sizes.values())
+def conclude(job: CheckedJob, search: Search, scoring: Scoring, earlier: Result | None) -> Result:
+    """The whole training set chooses. Test scores are reported, and choose nothing.
 
-
-def conclude(job: CheckedJob, search: Search, scoring: Scoring) -> Result:
-    """The whole training set chooses. Test scores are reported, and choose nothing."""
+    The optima of an `earlier` result compete too, so that more generations never give less.
+    """
     offers = make_offers(search, job.spec.seed)
-    names = finetune_names(job.spec.models.finetunes)
-    baselines = baseline_weights(names, len(job.layout.groups))
+    offers += [Offer(o.cluster, o.origin, o.weights) for o in earlier.optima] if earlier else []
+    baselines = job.baselines
 
     scoring.progress.stage = "choosing among the optima"
     merges = [offer.weights for offer in offers] + list(baselines.values())
@@ -51,10 +46,10 @@ def conclude(job: CheckedJob, search: Search, scoring: Scoring) -> Result:
     scoring.progress.stage = "testing optima and baselines"
     reports = _report(scoring, [offer.weights for offer in kept] + list(baselines.values()))
     evaluations = len(search.members)
-    distinct_offers = len({json.dumps(offer.weights) for offer in offers})
+    choosing = offers_scored(job, scoring.finalists()) * job.sizes["train"]
     return Result(
         name=job.spec.name,
-        finetunes=names,
+        finetunes=job.finetunes,
         groups=list(job.layout.groups),
         optima=[
             Optimum(**vars(offer), selected=offer is ranked[0], **report)
@@ -67,7 +62,7 @@ def conclude(job: CheckedJob, search: Search, scoring: Scoring) -> Result:
         generations=evaluations // job.spec.optimizer.population,
         evaluations=evaluations,
         failed_evaluations=sum(member.score is None for member in search.members),
-        answers_generated=evaluations * job.sizes["subset"] + distinct_offers * job.sizes["train"],
+        answers_generated=evaluations * job.sizes["subset"] + choosing,
     )
 
 
@@ -80,9 +75,7 @@ def make_offers(search: Search, seed: int) -> list[Offer]:
     centres = np.array(search.centres)
 
     def cluster_of(member: Member) -> int:
-        if member.cluster != NO_CLUSTER:
-            return member.cluster
-        return int(np.square(centres - member.weights).sum(axis=(1, 2)).argmin())
+        return nearest(centres, member.weights) if member.cluster is None else member.cluster
 
     order = np.random.default_rng(seed).permutation(len(search.members))
     shuffled = [search.members[index] for index in order]
@@ -96,29 +89,22 @@ def make_offers(search: Search, seed: int) -> list[Offer]:
     return offers
 
 
-def finetune_names(finetunes: Sequence[str]) -> list[str]:
-    """Hub ids, and the last part of each folder's path; numbered where that is not enough."""
-    names = [Path(name).name if Path(name).is_absolute() else name for name in finetunes]
-    taken = [*names, "base", "uniform"]
-    return [f"{name} [{i}]" if taken.count(name) > 1 else name for i, name in enumerate(names)]
+def nearest(centres: np.ndarray, weights: Weights) -> int:
+    return int(np.square(centres - weights).sum(axis=(1, 2)).argmin())
 
 
-def baseline_weights(names: Sequence[str], groups: int) -> dict[str, Weights]:
-    alone = {name: [[float(name == other)] * groups for other in names] for name in names}
-    return {
-        "base": [[0.0] * groups for _ in names],
-        **alone,
-        "uniform": [[1 / len(names)] * groups for _ in names],
-    }
+def offers_scored(job: CheckedJob, finalists: Sequence[Weights]) -> int:
+    """A job that was given more generations has made its final choice more than once."""
+    return sum(weights not in job.baselines.values() for weights in finalists)
 
 
 def _report(scoring: Scoring, merges: Sequence[Weights]) -> list[dict[str, Any]]:
     splits: tuple[Split, ...] = ("test", "subset")
     scoring.finish([Work(weights, split) for split in splits for weights in merges])
-    return [_scores(*(scoring.final(Work(w, s)) for s in (*splits, "train"))) for w in merges]
+    return [scores_of(*(scoring.final(Work(w, s)) for s in (*splits, "train"))) for w in merges]
 
 
-def _scores(test: Outcome, subset: Outcome, train: Outcome) -> dict[str, Any]:
+def scores_of(test: Outcome, subset: Outcome, train: Outcome) -> dict[str, Any]:
     return {
         "subset_score": subset.score,
         "train_score": train.score,

@@ -12,7 +12,7 @@ from evosax.algorithms.population_based.base import PopulationBasedAlgorithm
 from merge_service.spec import Job
 from optimizers import ALGORITHMS, CCBO
 from optimizers.clusters import NO_CLUSTER
-from workers.errors import InputError, suggest
+from workers.errors import Findings, suggest
 from workers.plan import Weights
 
 _START, _ASK, _TELL = range(3)
@@ -84,19 +84,21 @@ def _as_weights(population: Any) -> list[Weights]:
 def _build(job: Job, solution: Any, generations: int) -> tuple[Any, Any]:
     """The algorithm and its parameters. Settings reach them under the names they have in a job."""
     spec, (lower, upper) = job.optimizer, job.merge.weight_range
-    if spec.name not in ALGORITHMS:
-        raise InputError(
-            f"optimizer.name: there is no optimizer '{spec.name}'. {suggest(spec.name, ALGORITHMS)}"
-        )
+    findings = Findings()
     if not lower <= spec.init_range[0] <= spec.init_range[1] <= upper:
-        raise InputError(
+        findings.add(
             f"optimizer.init_range: {list(spec.init_range)} must lie within merge.weight_range, "
             f"{[lower, upper]}."
         )
     if (spec.clusters or 0) > spec.population:
-        raise InputError(
+        findings.add(
             f"optimizer.clusters: {spec.clusters} clusters need a population of at least as many."
         )
+    if spec.name not in ALGORITHMS:
+        findings.add(
+            f"optimizer.name: there is no optimizer '{spec.name}'. {suggest(spec.name, ALGORITHMS)}"
+        )
+        raise findings.refusal()
     given = spec.model_dump(
         exclude_none=True, exclude={"name", "population", "generations", "init_range"}
     )
@@ -108,7 +110,7 @@ def _build(job: Job, solution: Any, generations: int) -> tuple[Any, Any]:
         "upper": upper,
     }
     settings = defaults | given
-    settings["num_clusters"] = settings.pop("clusters")
+    settings["num_clusters"] = min(settings.pop("clusters"), spec.population)
 
     kind = ALGORITHMS[spec.name]
     arguments = {k: settings.pop(k) for k in inspect.signature(kind).parameters if k in settings}
@@ -117,6 +119,8 @@ def _build(job: Job, solution: Any, generations: int) -> tuple[Any, Any]:
     fields = {
         f.name: settings.pop(f.name) for f in dataclasses.fields(params) if f.name in settings
     }
-    if unused := [k.removeprefix("num_") for k in settings if k.removeprefix("num_") in given]:
-        raise InputError(f"optimizer.{unused[0]}: {spec.name} does not use it: remove the key.")
+    for key in (key.removeprefix("num_") for key in settings):
+        if key in given:
+            findings.add(f"optimizer.{key}: {spec.name} does not use it: remove the key.")
+    findings.refuse_if_any()
     return algorithm, params.replace(**fields)

@@ -1,16 +1,23 @@
-"""How far a running job has come, counted in answers."""
+"""The work under way, and how far it has come, counted in answers."""
 
+import threading
 import time
+from dataclasses import dataclass, field
+
+from merge_service.store.followups import Followup
 
 
 class Progress:
-    def __init__(self, total: int) -> None:
+    def __init__(self) -> None:
         self.stage = "starting the workers"
         self.waiting_for: str | None = None
-        self._total, self._done = total, 0
+        self._total, self._done = 1, 0
         # The rate leaves out loading, and all that a resumed job took from the store.
         self._first_at: float | None = None
         self._timed = 0
+
+    def expect(self, answers: int) -> None:
+        self._total = answers
 
     def skip(self, answers: int) -> None:
         self._done += answers
@@ -31,3 +38,13 @@ class Progress:
         if self._first_at is None or not self._timed:
             return None
         return max(0, self._total - self._done) * (time.monotonic() - self._first_at) / self._timed
+
+
+@dataclass
+class Turn:
+    """The work on one job or follow-up."""
+
+    id: str
+    followup: Followup | None = None
+    progress: Progress = field(default_factory=Progress)
+    stop: threading.Event = field(default_factory=threading.Event)

@@ -1,22 +1,81 @@
-"""What the coordinator reports of a job: its status, and its result."""
+"""What the coordinator reports. The REST routes send these, and the client gives them back."""
 
 from datetime import datetime
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict, Field
 
-from workers.plan import Weights
+from workers.errors import InputError, problems_in
+from workers.plan import Weights, WorkerStatus
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+UNFINISHED: tuple[State, State] = ("queued", "running")
 
 
-class Scores(BaseModel):
+class Reply(BaseModel):
+    # A command uses few of these, and should not wait for all to be built.
+    model_config = ConfigDict(defer_build=True)
+
+
+class Problem(Reply):
+    message: str = Field(examples=["optimizer.sigm: unknown key. Did you mean 'sigma'?"])
+    field: str | None = Field(None, examples=["optimizer.sigm"])
+
+    @classmethod
+    def of(cls, error: InputError) -> Self:
+        return cls(message=str(error), field=error.field)
+
+
+class Refusal(Problem):
+    """The first problem, and all of them in `problems`."""
+
+    problems: list[Problem]
+
+
+class ErrorBody(Reply):
+    error: Refusal
+
+    @classmethod
+    def of(cls, error: InputError) -> Self:
+        problems = [Problem.of(problem) for problem in problems_in(error)]
+        return cls(error=Refusal(**vars(problems[0]), problems=problems))
+
+
+class WorkerShape(Reply):
+    device: str
+    dtype: str
+    ranks: int
+    batch_size: int
+    memory_bytes: int = Field(description="What each rank needs on its device.")
+
+
+class Overview(Reply):
+    """What a job will do, as far as it can be known before any weights are loaded."""
+
+    finetunes: list[str] = Field(examples=[["maths", "japanese"]])
+    groups: list[str] = Field(examples=[["embeddings", "layers 0-3", "final norm", "head"]])
+    dimensions: int = Field(description="One weight for each finetune and group.", examples=[8])
+    weight_range: tuple[float, float]
+    optimizer: str = Field(examples=["schedpol"])
+    population: int = Field(examples=[128])
+    generations: int = Field(description="As far as the budget allows.", examples=[60])
+    clusters: int = Field(examples=[4])
+    questions: dict[str, int] = Field(examples=[{"subset": 64, "train": 1069, "test": 250}])
+    answers: int = Field(description="The most for the search and the choice among optima.")
+    report_answers: int = Field(description="The most for baselines and tests.")
+    prompt: str = Field(description="The first training question, as the model will read it.")
+    workers: WorkerShape | None = Field(description="Null while the cluster has no node for it.")
+    disk_bytes: int = Field(description="For the model and the stored scores.")
+    warnings: list[Problem]
+
+
+class Scores(Reply):
     """Higher is better. A score is null if there are no such tasks, or if `error` prevented it."""
 
-    subset_score: float | None
-    train_score: float | None
-    test_score: float | None
-    test_interval: tuple[float, float] | None
+    subset_score: float | None = Field(examples=[0.58])
+    train_score: float | None = Field(examples=[0.47])
+    test_score: float | None = Field(examples=[0.44])
+    test_interval: tuple[float, float] | None = Field(examples=[[0.38, 0.5]])
     train_task_scores: list[float]
     test_task_scores: list[float]
     error: str | None = None
@@ -26,14 +85,14 @@ class Optimum(Scores):
     cluster: int
     selected: bool
     origin: Literal["centre", "member"]
-    weights: Weights
+    weights: Weights = Field(description="[finetune][group]", examples=[[[0.61, 0.7]]])
 
 
 class Baseline(Scores):
-    name: str
+    name: str = Field(examples=["base"])
 
 
-class Result(BaseModel):
+class Result(Reply):
     name: str
     finetunes: list[str]
     groups: list[str]
@@ -43,26 +102,102 @@ class Result(BaseModel):
     evaluations: int
     failed_evaluations: int
     answers_generated: int
+    final: bool = Field(True, description="If false, the optima are the best candidates so far.")
 
     @property
     def selected(self) -> Optimum:
         return next(optimum for optimum in self.optima if optimum.selected)
 
 
-class Status(BaseModel):
-    id: str
-    name: str
+class ClusterBest(Reply):
+    cluster: int
+    score: float
+
+
+class Status(Reply):
+    id: str = Field(examples=["740ed864e2cd"])
+    name: str = Field(examples=["mistral-ja-math"])
     state: State
     error: str | None
     created_at: datetime
     finished_at: datetime | None
     evaluations: int
     planned_evaluations: int
-    best_score: float | None
-    # These are known only while the job runs.
-    stage: str | None = None
-    progress: float | None = None
+    generations: int
+    planned_generations: int
+    best_score: float | None = Field(description="On the subset.", examples=[0.58])
+    cluster_bests: list[ClusterBest] = Field(description="Empty until the search has clusters.")
+    warnings: list[Problem]
+    jobs_ahead: int | None = Field(None, description="While it is queued.")
+    stage: str | None = Field(None, description="While it runs.", examples=["generation 3 of 60"])
+    progress: float | None = Field(None, description="From 0 to 1, while it runs.")
     seconds_left: float | None = None
-    waiting_for: str | None = None
-    # Where result.json and model/ stand on the coordinator, once the job has succeeded.
-    folder: str | None = None
+    waiting_for: str | None = Field(None, description="The resources that its workers lack.")
+    folder: str | None = Field(None, description="Its files on the coordinator, once it succeeded.")
+
+
+class StateChange(Reply):
+    state: State
+    error: str | None
+
+
+class ClusterScores(Reply):
+    cluster: int
+    size: int
+    best: float | None
+    median: float | None
+
+
+class Generation(Reply):
+    """Scores on the subset. Failed candidates are left out of them."""
+
+    number: int = Field(description="From 1.")
+    best: float
+    median: float
+    failed: int
+    unclustered: int = Field(description="Candidates in no cluster, as those of an OVI step.")
+    clusters: list[ClusterScores]
+    evaluations: int = Field(description="Up to and including this generation.")
+    answers: int = Field(description="Up to and including this generation.")
+
+
+class ExportFile(Reply):
+    name: str = Field(examples=["model.safetensors"])
+    size: int
+
+
+class Export(Reply):
+    id: str
+    job: str
+    cluster: int
+    state: State
+    error: str | None
+    files: list[ExportFile] = Field(description="Once it has succeeded.")
+
+
+class Upload(Reply):
+    dataset: str = Field(
+        description="What to write as a task's `dataset`.",
+        examples=["upload:9f86d081884c7d659a2feaa0c55ad015/train.jsonl"],
+    )
+
+
+class Page(Reply):
+    total: int
+    next_offset: int | None = Field(description="Null on the last page.")
+
+
+class JobPage(Page):
+    jobs: list[Status]
+
+
+class GenerationPage(Page):
+    generations: list[Generation]
+
+
+class ExportPage(Page):
+    exports: list[Export]
+
+
+class WorkerPage(Page):
+    workers: list[WorkerStatus]

@@ -1,30 +1,47 @@
 """`merge-service run`: one job, on a coordinator and a Ray of its own."""
 
+import contextlib
 import time
+from dataclasses import replace
 from pathlib import Path
 
-from merge_service.changes import earlier_commits, first_change
-from merge_service.check import CheckedJob, check_job
-from merge_service.display import ProgressDisplay
+from merge_service.check import Site, check_job, local_site
+from merge_service.checked import CheckedJob
+from merge_service.display import print_warnings
 from merge_service.home import STORE_FILE, Home
-from merge_service.results import Result
+from merge_service.live import ProgressDisplay
+from merge_service.refusals import Conflict
+from merge_service.results import UNFINISHED, Result
+from merge_service.resuming import check_again, continued
 from merge_service.spec import Job
-from workers.errors import InputError, JobFailed
+from merge_service.store.jobs import StoredJob
+from workers.errors import Findings, InputError, JobFailed
 from workers.launcher import local_ray
 
 _OUTPUTS = ("result.json", "model")
 
 
-def run_job(spec: Job, folder: Path) -> Result:
+def run_job(spec: Job, folder: Path, findings: Findings | None = None) -> Result:
     """Run the job with `folder` as its home, or go on with it if it was begun there."""
-    job = check_job(spec, _commits_in(folder, spec))
-    with Home(folder, single_job=True) as home:
-        earlier = _earlier_run(home, job)
-        result = home.store.result(earlier) if earlier else None
-        if result and all((home.folder / name).exists() for name in _OUTPUTS):
-            return result
+    with contextlib.ExitStack() as stack:
+        # A job that is refused leaves no folder behind.
+        is_home = (folder.expanduser() / STORE_FILE).exists()
+        home = stack.enter_context(Home(folder, for_run=True)) if is_home else None
+        earlier = _earlier_run(home) if home else None
+        if home and earlier:
+            (findings or Findings()).refuse_if_any()
+            job = _continue(home, earlier, spec)
+            result = home.store.jobs.result(earlier.id)
+            is_saved = all((home.folder / name).exists() for name in _OUTPUTS)
+            if result and is_saved and result.evaluations == job.evaluations:
+                return result
+        else:
+            job = check_job(spec, local_site(folder), findings)
+            _refuse_to_overwrite(folder.expanduser())
+            home = home or stack.enter_context(Home(folder, for_run=True))
+        print_warnings(job.warnings)
         with local_ray():
-            return run_on_ray(job, home, earlier)
+            return run_on_ray(job, home, earlier.id if earlier else None)
 
 
 def run_on_ray(job: CheckedJob, home: Home, resuming: str | None = None) -> Result:
@@ -32,43 +49,42 @@ def run_on_ray(job: CheckedJob, home: Home, resuming: str | None = None) -> Resu
     from merge_service.coordinator import Coordinator
 
     coordinator = Coordinator(home)
-    job_id = coordinator.submit(job, resuming)
+    # These have no scores, and would run first.
+    for abandoned in set(home.store.jobs.queue()) - {resuming}:
+        coordinator.cancel(abandoned)
+    if resuming:
+        job_id = coordinator.queue_again(resuming, job)
+    else:
+        job_id = coordinator.submit(job, from_run=True)
     with coordinator, ProgressDisplay() as display:
-        while (status := coordinator.statuses(job_id)[0]).state in ("queued", "running"):
+        while (status := coordinator.status(job_id)).state in UNFINISHED:
             display.show(status)
             time.sleep(0.2)
-    result = coordinator.result(job_id)
-    if status.state != "succeeded" or result is None:
+    if status.state != "succeeded":
         raise JobFailed(status.error)
-    return result
+    return coordinator.result(job_id)
 
 
-def _commits_in(folder: Path, spec: Job) -> dict[str, str]:
-    if (folder.expanduser() / STORE_FILE).exists():
-        with Home(folder) as home:
-            for status in home.store.statuses():
-                if status.evaluations:
-                    return earlier_commits(home.store.job(status.id), spec)
-    return {}
-
-
-def _earlier_run(home: Home, job: CheckedJob) -> str | None:
-    """The id of this job, if the folder has scores of it. Another job's work is never touched."""
-    statuses = home.store.statuses()
-    scored = [status for status in statuses if status.evaluations]
-    if len(scored) > 1 or home.token_file.exists():
+def _earlier_run(home: Home) -> StoredJob | None:
+    """The job that the folder has scores of. A service's work is never touched."""
+    scored = [job for job in map(home.store.jobs.get, home.store.jobs.ids()) if job.evaluations]
+    if len(scored) > 1 or home.store.jobs.ids(from_run=False):
         raise InputError(f"{home.folder} is the home of a service: choose another --out.")
-    if scored:
-        if change := first_change(home.store.job(scored[0].id), job):
-            raise InputError(
-                f"{home.folder} holds the scores of another job ({change}): choose another --out."
-            )
-        return scored[0].id
-    if taken := [name for name in _OUTPUTS if (home.folder / name).exists()]:
+    return scored[0] if scored else None
+
+
+def _continue(home: Home, earlier: StoredJob, spec: Job) -> CheckedJob:
+    try:
+        # Not for memory or disk: a finished job needs neither to show its result.
+        job = check_again(earlier, spec, Site())
+    except Conflict as conflict:
+        raise InputError(f"{conflict} To start anew, choose another --out.") from None
+    shape = earlier.overview.workers if earlier.overview else None
+    return continued(replace(job, workers=shape), earlier, home.store)
+
+
+def _refuse_to_overwrite(folder: Path) -> None:
+    if taken := [name for name in _OUTPUTS if (folder / name).exists()]:
         raise InputError(
-            f"{home.folder / taken[0]} exists and would be overwritten: choose another --out."
+            f"{folder / taken[0]} exists and would be overwritten: choose another --out."
         )
-    for status in statuses:
-        if status.state in ("queued", "running"):
-            home.store.set_state(status.id, "cancelled")
-    return None

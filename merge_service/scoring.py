@@ -4,9 +4,10 @@ import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from merge_service.check import CheckedJob
+from merge_service.checked import CheckedJob
 from merge_service.progress import Progress
-from merge_service.store import Candidate, Store
+from merge_service.store import Store
+from merge_service.store.scores import Candidate
 from workers.errors import JobFailed
 from workers.plan import Outcome, Weights, Work
 
@@ -22,30 +23,32 @@ class Scoring:
     ) -> None:
         self._id, self._job, self._store, self._pool = job_id, job, store, pool
         self.progress = progress
-        self._search_began = time.monotonic() - store.job(job_id).search_seconds
+        self._search_began = time.monotonic() - store.jobs.get(job_id).search_seconds
 
     def is_out_of_time(self, generation: int) -> bool:
         """Whether budget.hours forbids beginning this generation. A begun one is finished."""
         hours = self._job.spec.budget.hours
-        if hours is None or generation == 0 or self._store.candidates(self._id, generation):
+        if hours is None or generation == 0 or self._store.scores.candidates(self._id, generation):
             return False
-        return self._store.job(self._id).search_seconds >= hours * 3600
+        return self._store.jobs.get(self._id).search_seconds >= hours * 3600
 
     def generation(self, generation: int, asked: Sequence[Weights]) -> list[Candidate]:
         """The generation's candidates, scored on the subset."""
-        known = self._store.candidates(self._id, generation)
+        known = self._store.scores.candidates(self._id, generation)
         self.progress.skip(len(known) * self._job.sizes["subset"])
         missing = [position for position in range(len(asked)) if position not in known]
         for index, outcome in self._pool.score([Work(asked[p], "subset") for p in missing]):
             position = missing[index]
             known[position] = Candidate(asked[position], outcome)
             seconds = time.monotonic() - self._search_began
-            self._store.add_candidate(self._id, generation, position, known[position], seconds)
+            self._store.scores.add_candidate(
+                self._id, generation, position, known[position], seconds
+            )
             self.progress.stage = f"generation {generation + 1} of {self._job.generations}"
             self.progress.advance(self._job.sizes["subset"])
         if all(candidate.outcome.error for candidate in known.values()):
             # So that they are scored again once the cause is mended.
-            self._store.forget_generation(self._id, generation)
+            self._store.scores.forget_generation(self._id, generation)
             raise JobFailed(
                 f"Every candidate of generation {generation + 1} failed: {known[0].outcome.error}"
             )
@@ -55,15 +58,19 @@ class Scoring:
         """Do the work that follows the search, but for what has been done before."""
         missing: list[Work] = []
         for work in works:
-            stored = self._store.final(self._id, work)
+            stored = self._store.scores.final(self._id, work)
             if (stored and not stored.error) or work in missing or not self._job.sizes[work.split]:
                 self.progress.skip(self._job.sizes[work.split])
             else:
                 missing.append(work)
         for index, outcome in self._pool.score(missing):
-            self._store.add_final(self._id, missing[index], outcome)
+            self._store.scores.add_final(self._id, missing[index], outcome)
             self.progress.advance(self._job.sizes[missing[index].split])
 
     def final(self, work: Work) -> Outcome:
         """The outcome of finished work. A split with no questions gives no score."""
-        return self._store.final(self._id, work) or Outcome()
+        return self._store.scores.final(self._id, work) or Outcome()
+
+    def finalists(self) -> list[Weights]:
+        """All that were ever scored on the whole training set."""
+        return self._store.scores.finalists(self._id, "train")

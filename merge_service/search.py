@@ -1,18 +1,12 @@
 """The search loop: ask, score, tell."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from merge_service.check import CheckedJob
-from merge_service.optimizer import Optimizer
+from merge_service.checked import CheckedJob
+from merge_service.history import History, Member
 from merge_service.scoring import Scoring
 from workers.plan import Weights
-
-
-@dataclass(frozen=True)
-class Member:
-    weights: Weights
-    score: float | None
-    cluster: int
 
 
 @dataclass(frozen=True)
@@ -21,16 +15,17 @@ class Search:
     centres: list[Weights]
 
 
-def search(job: CheckedJob, scoring: Scoring) -> Search:
-    """A job that was interrupted runs through this from the start, on its stored scores."""
-    optimizer = Optimizer(job.spec, len(job.layout.groups), job.generations)
-    members: list[Member] = []
+def search(
+    job: CheckedJob, history: History, scoring: Scoring, give_way: Callable[[], None]
+) -> Search:
+    """A job that was interrupted runs through this from the start, on its stored scores.
+
+    `give_way` is called between generations, and may raise to interrupt it.
+    """
     for generation in range(job.generations):
+        give_way()
         if scoring.is_out_of_time(generation):
-            scoring.progress.skip((job.evaluations - len(members)) * job.sizes["subset"])
+            scoring.progress.skip((job.evaluations - len(history.members)) * job.sizes["subset"])
             break
-        candidates = scoring.generation(generation, optimizer.ask())
-        weights = [candidate.weights for candidate in candidates]
-        scores = [candidate.outcome.score for candidate in candidates]
-        members += map(Member, weights, scores, optimizer.tell(weights, scores))
-    return Search(members, optimizer.centres())
+        history.tell(scoring.generation(generation, history.optimizer.ask()))
+    return Search(history.members, history.optimizer.centres())

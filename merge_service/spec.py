@@ -1,12 +1,16 @@
 """A job, as its file and the body of POST /v1/jobs state it. docs/job-file.md explains the keys."""
 
+import copy
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, ValidationError
 
-from workers.errors import InputError
+from merge_service import limits
+from workers.errors import Findings, InputError
 from workers.spec import Section, Task, Text
+
+_MOST_PROBLEMS = 50
 
 
 def _ascending(bounds: tuple[float, float]) -> tuple[float, float]:
@@ -20,7 +24,7 @@ Range = Annotated[tuple[float, float], AfterValidator(_ascending)]
 
 class Models(Section):
     base: Text
-    finetunes: list[Text] = Field(min_length=1)
+    finetunes: list[Text] = Field(min_length=1, max_length=limits.FINETUNES)
     dtype: Literal["auto", "float32", "bfloat16", "float16"] = "auto"
 
     @property
@@ -31,45 +35,46 @@ class Models(Section):
 
 
 class Merge(Section):
-    method: str = "ties"
-    layers_per_group: int = Field(4, ge=1)
+    method: Text = "ties"
+    layers_per_group: int = Field(4, ge=1, le=10_000)
     weight_range: Range = (-0.2, 2.0)
 
 
 class Optimizer(Section):
     """A setting that is left out takes the optimizer's own default."""
 
-    name: str = "schedpol"
-    population: int = Field(128, ge=2)
-    generations: int = Field(60, ge=1)
+    name: Text = "schedpol"
+    population: int = Field(128, ge=2, le=limits.POPULATION)
+    generations: int = Field(60, ge=1, le=limits.GENERATIONS)
     init_range: Range = (0.5, 0.8)
     sigma: float | None = Field(None, gt=0)
     beta: float | None = Field(None, gt=0)
-    clusters: int | None = Field(None, ge=1)
+    clusters: int | None = Field(None, ge=1, le=limits.CLUSTERS)
     kappa: float | None = Field(None, ge=1e-6)
     alpha: float | None = Field(None, ge=0)
     attraction: float | None = Field(None, gt=0, le=1)
     distance_noise: bool | None = None
-    ovi_generations: int | None = Field(None, ge=0)
+    ovi_generations: int | None = Field(None, ge=0, le=limits.GENERATIONS)
     success_share: float | None = Field(None, gt=0, lt=1)
-    memory: int | None = Field(None, ge=1)
+    memory: int | None = Field(None, ge=1, le=limits.GENERATIONS)
 
 
 class Train(Section):
     subset: int = Field(64, ge=1)
-    tasks: list[Task] = Field(min_length=1)
+    tasks: list[Task] = Field(min_length=1, max_length=limits.TASKS)
 
 
 class Test(Section):
-    tasks: list[Task] = Field(default_factory=list)
+    tasks: list[Task] = Field(default_factory=list, max_length=limits.TASKS)
+    allow_overlap: bool = False
 
 
 class Workers(Section):
-    count: int | None = Field(None, ge=1)
-    ranks: int | None = Field(None, ge=1)
+    count: int | None = Field(None, ge=1, le=limits.POPULATION)
+    ranks: int | None = Field(None, ge=1, le=128)
     device: Literal["auto", "cpu", "cuda"] = "auto"
-    threads: int | None = Field(None, ge=1)
-    batch_size: int | None = Field(None, ge=1)
+    threads: int | None = Field(None, ge=1, le=1024)
+    batch_size: int | None = Field(None, ge=1, le=65_536)
     sources: Literal["device", "host"] = "device"
     memory_gb: float | None = Field(None, gt=0)
     hang_timeout: float = Field(30, ge=3)
@@ -93,24 +98,77 @@ class Job(Section):
     budget: Budget = Budget()
 
 
+class Resumption(Section):
+    """How a job is to go on. With no keys, it goes on as it was planned."""
+
+    add_generations: int = Field(0, ge=0, le=limits.GENERATIONS)
+    finish: bool = Field(False, description="End the search, and score the best so far.")
+    budget: Budget | None = Field(None, description="The keys given replace the job's.")
+    workers: Workers | None = Field(None, description="The keys given replace the job's.")
+
+
+class ExportRequest(Section):
+    cluster: int | None = Field(None, ge=0, description="The selected optimum's, if left out.")
+
+
 def parse_job(data: Any) -> Job:
+    findings = Findings()
+    job = salvage_job(data, findings)
+    findings.refuse_if_any()
+    return job
+
+
+def salvage_job(data: Any, findings: Findings) -> Job:
+    """Note each bad key, and give the job without them, so that a check can go on to its files.
+
+    A misspelt key counts as the one that was meant. If no job is left, the findings are raised.
+    """
+    data, mended = copy.deepcopy(data), set()
+    while True:
+        try:
+            return Job.model_validate(data)
+        except ValidationError as invalid:
+            errors = invalid.errors()[:_MOST_PROBLEMS]
+        # What is missing because it was taken out has been reported.
+        fresh = [e for e in errors if not (e["type"] == "missing" and _path(e) in mended)]
+        known = set(map(str, findings.problems))
+        findings.problems += [p for p in map(explain, fresh) if str(p) not in known]
+        mended |= set(map(_path, errors))
+        if not sum(_mend(data, error) for error in errors) or len(mended) >= _MOST_PROBLEMS:
+            findings.refuse_if_any()
+
+
+def _path(error: Mapping[str, Any]) -> tuple[str | int, ...]:
+    path = tuple(part for part in error["loc"] if not str(part).startswith("<"))
+    return (*path, error["ctx"]["key"]) if error["type"] == "unknown_key" else path
+
+
+def _mend(data: Any, error: Mapping[str, Any]) -> bool:
+    """Rename or remove the key that an error is about, if there is one."""
+    *sections, key = _path(error) or [None]
     try:
-        return Job.model_validate(data)
-    except ValidationError as error:
-        raise explain(error.errors()[0]) from None
+        for section in sections:
+            data = data[section]
+        if not isinstance(data, dict):
+            return False
+        value = data.pop(key)
+    except (LookupError, TypeError):
+        return False
+    for meant in error.get("ctx", {}).get("meant", []):
+        data.setdefault(meant, value)
+    return True
 
 
 def explain(error: Mapping[str, Any]) -> InputError:
     """One of pydantic's errors, in the words of a job file."""
-    path = [part for part in error["loc"] if not str(part).startswith("<")]
-    message = error["msg"].removeprefix("Value error, ")
-    if error["type"] == "unknown_key":
-        path.append(error["ctx"]["key"])
+    path, message = _path(error), error["msg"].removeprefix("Value error, ")
+    if error["type"] == "string_pattern_mismatch":
+        message = "it holds a character that cannot stand there."
     elif error["type"] == "missing" and isinstance(path[-1] if path else "", str):
         message = "this key is required."
     elif error["type"] in ("model_type", "model_attributes_type"):
         message = f"it should hold keys with values, not {_brief(error['input'])}."
-    elif error["type"] != "value_error":
+    elif error["type"] not in ("value_error", "unknown_key"):
         message = f"{message[0].lower()}{message[1:]} (found {_brief(error['input'])})."
     where = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)
     return InputError(f"{where.removeprefix('.') or 'The job'}: {message}")

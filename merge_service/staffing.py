@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from merge_service.check import CheckedJob
-from workers.errors import InputError
-from workers.memory import Need, gigabytes
+from merge_service.checked import CheckedJob
+from workers.errors import InputError, format_bytes
+from workers.memory import Need
 from workers.plan import Node, RankSettings, WorkerPlan
 
 _BATCH_SIZES = (64, 32, 16, 8, 4, 2, 1)
@@ -89,7 +89,7 @@ def describe_worker(resources: dict[str, float], ranks: int) -> str:
         if name in totals
     ]
     if "memory" in totals:
-        parts.append(f"{gigabytes(totals['memory'])} of memory")
+        parts.append(f"{format_bytes(totals['memory'])} of memory")
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
@@ -156,11 +156,11 @@ class _Room:
 
     def _refusal(self, smallest: _Shape) -> str:
         need, ranks = self.need(smallest), smallest.ranks
-        host = gigabytes(max(node.memory for node in self._nodes))
+        host = format_bytes(max(node.memory for node in self._nodes))
         if need.device > self._limit:
-            shortage = f"each needs {need} and has {gigabytes(self._limit)}"
+            shortage = f"each needs {need} and has {format_bytes(self._limit)}"
         elif self._on_gpu:
-            shortage = f"they need {gigabytes(ranks * need.host)} of host memory and have {host}"
+            shortage = f"they need {format_bytes(ranks * need.host)} of host memory and have {host}"
         else:
             shortage = f"each needs {need} and the machine has {host} for all"
         return (
@@ -184,13 +184,11 @@ class _Room:
             remedies.append("`models: {dtype: bfloat16}`")
         if not self._on_gpu:
             total = smallest.ranks * self.need(smallest).device
-            return [*remedies, f"{gigabytes(total)} of memory"]
+            return [*remedies, f"{format_bytes(total)} of memory"]
         roomy = _Shape(dataclasses.replace(settings, batch_size=_BATCH_SIZES[0]), smallest.ranks)
         need = self.need(roomy)
-        return [
-            *remedies,
-            f"GPUs of {gigabytes(need.device)} and {gigabytes(roomy.ranks * need.host)} of RAM",
-        ]
+        gpus, host = format_bytes(need.device), format_bytes(roomy.ranks * need.host)
+        return [*remedies, f"GPUs of {gpus} and {host} of RAM"]
 
 
 def _shapes(settings: RankSettings, batches: Sequence[int], ranks: Sequence[int]) -> list[_Shape]:

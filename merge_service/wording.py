@@ -1,12 +1,16 @@
-"""A result as rows of text, for the terminal and for the model card."""
+"""Results and statuses as text, for the terminal and for the model card."""
 
-from merge_service.results import Result, Scores
+import re
+from datetime import timedelta
+
+from merge_service.results import Result, Scores, Status
 
 
 def score_rows(result: Result) -> list[list[str]]:
     """A header, a row for each optimum, and a row for each baseline."""
+    mark = " (selected)" if result.final else " (best so far)"
     named: list[tuple[str, Scores]] = [
-        (f"cluster {optimum.cluster}{' (selected)' if optimum.selected else ''}", optimum)
+        (f"cluster {optimum.cluster}{mark if optimum.selected else ''}", optimum)
         for optimum in result.optima
     ]
     named += [(baseline.name, baseline) for baseline in result.baselines]
@@ -23,3 +27,26 @@ def score_rows(result: Result) -> list[list[str]]:
 
 def format_score(score: float | None) -> str:
     return "-" if score is None else f"{score:.3f}"
+
+
+def activity(status: Status) -> str:
+    if status.jobs_ahead:
+        return f"queued behind {status.jobs_ahead} job{'s' * (status.jobs_ahead > 1)}"
+    return status.stage or status.state
+
+
+def time_left(status: Status) -> str:
+    seconds = status.seconds_left
+    return "" if seconds is None else f"{timedelta(seconds=round(seconds))} left"
+
+
+def bests(status: Status) -> str:
+    if status.best_score is None:
+        return ""
+    each = ", ".join(f"{best.cluster}: {format_score(best.score)}" for best in status.cluster_bests)
+    return f"best {format_score(status.best_score)}" + (f" (cluster {each})" if each else "")
+
+
+def printable(text: str) -> str:
+    """Another user's job name must not steer this terminal."""
+    return re.sub(r"[\x00-\x08\x0a-\x1f\x7f-\x9f]", "\N{REPLACEMENT CHARACTER}", text)

@@ -14,7 +14,13 @@ from merge_service.check import check_job
 from merge_service.home import Home
 from merge_service.run import run_on_ray
 from merge_service.spec import parse_job
-from tests.models import DEMO_MODELS, demo_rows, write_rows
+from tests.models import (
+    DEMO_MODELS,
+    cache_as_hub_dataset,
+    cache_as_hub_model,
+    demo_rows,
+    write_rows,
+)
 
 COMMAND = str(Path(sys.executable).with_name("merge-service"))
 
@@ -101,3 +107,22 @@ def session_of(leader):
             if os.getsid(process.pid) == leader.pid and process.status() != psutil.STATUS_ZOMBIE:
                 found.append(process)
     return found
+
+
+def hub_job(scratch):
+    """A job that names no path, with its models and tables put into the hub's cache."""
+    names = [f"saved/{folder.name}" for folder in DEMO_MODELS]
+    for index, (folder, name) in enumerate(zip(DEMO_MODELS, names, strict=True)):
+        cache_as_hub_model(folder, name, str(index) * 40)
+    splits = {"train": demo_rows(8), "test": demo_rows(4, "test.jsonl")}
+    cache_as_hub_dataset(scratch, "saved/questions", "default", splits)
+    task = {"dataset": "saved/questions", "prompt": "{question}\n", "max_new_tokens": 12}
+    return {
+        "name": "saved",
+        "models": {"base": names[0], "finetunes": names[1:]},
+        "merge": {"layers_per_group": 4},
+        "optimizer": {"population": 4, "generations": 3, "clusters": 2},
+        "train": {"subset": 4, "tasks": [task | {"split": "train"}]},
+        "test": {"tasks": [task | {"split": "test"}]},
+        "workers": {"count": 1},
+    }

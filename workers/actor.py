@@ -62,6 +62,9 @@ class RankActor:
         join_gang(plan.settings, self._index, plan.ranks, meeting)
         self._rank = Rank(plan.merge, plan.questions, plan.settings, self._index, plan.ranks)
 
+    def assign(self, plan: WorkerPlan) -> None:
+        self._rank.assign(plan.merge, plan.questions, plan.settings)
+
     def score(self, round: Sequence[Work]) -> Outcome | None:
         return self._rank.score(round)
 

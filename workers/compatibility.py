@@ -1,7 +1,5 @@
 """Refuse sources that cannot be merged, from their configs and file headers alone."""
 
-from collections.abc import Sequence
-
 from transformers import PreTrainedConfig, PreTrainedModel
 
 from workers.checkpoint import Checkpoint
@@ -19,24 +17,29 @@ _MUST_MATCH = {
 }
 
 
-def check_sources(sources: Sequence[Source]) -> tuple[PreTrainedModel, list[float]]:
-    """The base as a model without weights, and each source's stored bytes for each element.
+def check_base(base: Source) -> PreTrainedModel:
+    """The base as a model without weights."""
+    config = load_config(base)
+    _compare(base, config, config)
+    try:
+        return empty_model(config)
+    except Exception as error:
+        raise InputError(
+            f"{base.key} is not a causal language model that transformers can build "
+            f"({describe(error)})."
+        ) from None
+
+
+def check_source(source: Source, base: Source, model: PreTrainedModel) -> float:
+    """The source's stored bytes for each element, if it fits the base's `model`.
 
     A hub model is known by its config. Its headers are checked by the worker that downloads it.
     """
-    configs = [load_config(source) for source in sources]
-    for source, config in zip(sources, configs, strict=True):
-        _compare(source, config, configs[0])
-        if config.get_text_config().vocab_size > configs[0].get_text_config().vocab_size:
-            _compare_tokens(source, sources[0])
-    try:
-        model = empty_model(configs[0])
-    except Exception as error:
-        raise InputError(
-            f"{sources[0].key} is not a causal language model that transformers can build "
-            f"({describe(error)})."
-        ) from None
-    return model, [_width(*pair, model) for pair in zip(sources, configs, strict=True)]
+    config = load_config(source)
+    _compare(source, config, model.config)
+    if config.get_text_config().vocab_size > model.config.get_text_config().vocab_size:
+        _compare_tokens(source, base)
+    return _width(source, config, model)
 
 
 def _width(source: Source, config: PreTrainedConfig, model: PreTrainedModel) -> float:

@@ -1,21 +1,61 @@
 """The failures that a user can act on, and how they are worded."""
 
+import contextlib
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class InputError(Exception):
     """Something is wrong with a job or its files. The message is one line: where, what, remedy."""
 
     def __init__(self, message: str) -> None:
-        super().__init__(" ".join(message.splitlines()))
+        # Half a surrogate pair, which JSON can hold, could be neither printed nor sent.
+        super().__init__(" ".join(message.encode(errors="replace").decode().splitlines()))
 
     @property
     def field(self) -> str | None:
         """The job key that the message starts with, such as models.finetunes[1]."""
         start = re.match(r"[a-z_][\w.\[\]-]*(?=[: ])", str(self))
         return start[0] if start else None
+
+
+class Problems(InputError):
+    """Several things are wrong. It reads as all their messages, one to a line."""
+
+    def __init__(self, problems: list[InputError]) -> None:
+        Exception.__init__(self, "\n".join(map(str, problems)))
+        self.problems = problems
+
+
+class Findings:
+    """Collects what is wrong, so that a user hears of it all at once."""
+
+    def __init__(self) -> None:
+        self.problems: list[InputError] = []
+        self.warnings: list[InputError] = []
+
+    @contextlib.contextmanager
+    def noting(self) -> Iterator[None]:
+        """An InputError ends the block, and is noted."""
+        try:
+            yield
+        except InputError as error:
+            self.problems += problems_in(error)
+
+    def add(self, message: str, tolerated: bool = False) -> None:
+        (self.warnings if tolerated else self.problems).append(InputError(message))
+
+    def refuse_if_any(self) -> None:
+        if self.problems:
+            raise self.refusal()
+
+    def refusal(self) -> Problems:
+        return Problems(self.problems)
+
+
+def problems_in(error: InputError) -> list[InputError]:
+    return error.problems if isinstance(error, Problems) else [error]
 
 
 class FetchFailed(InputError):
@@ -47,3 +87,7 @@ def describe(error: BaseException) -> str:
     """A library's exception in one line."""
     lines = [line.strip() for line in str(error).splitlines() if line.strip()]
     return f"{type(error).__name__}: {lines[0][:400]}" if lines else type(error).__name__
+
+
+def format_bytes(size: float) -> str:
+    return f"{size / 1e9:.1f} GB" if size >= 1e8 else f"{size / 1e6:.1f} MB"

@@ -30,7 +30,7 @@ class Gang:
     """Each call blocks until all ranks have answered, or raises Stopped once `stop` is set."""
 
     def __init__(self, plan: WorkerPlan, tally: Any, stop: threading.Event) -> None:
-        self._plan, self._tally, self._stop = plan, tally, stop
+        self.plan, self._tally, self._stop = plan, tally, stop
         self._name = secrets.token_hex(8)
         self._group = placement_group([plan.resources] * plan.ranks, strategy="STRICT_PACK")
         self._actors: list[Any] = []
@@ -41,14 +41,14 @@ class Gang:
         self._gather([self._group.ready()])
 
     def start_ranks(self) -> None:
-        resources = self._plan.resources
+        resources = self.plan.resources
         self._actors = [
             RemoteRank.options(
                 num_cpus=resources["CPU"],
                 num_gpus=resources.get("GPU", 0),
                 scheduling_strategy=PlacementGroupSchedulingStrategy(self._group, rank),
             ).remote(self._tally, self._name, rank)
-            for rank in range(self._plan.ranks)
+            for rank in range(self.plan.ranks)
         ]
         self.call_roll()
 
@@ -56,8 +56,14 @@ class Gang:
         self.places = self._call_all("place")
 
     def load(self) -> None:
-        self._call_all("load", self._plan, [gpu for place in self.places for gpu in place.gpus])
-        self._timeout = self._plan.hang_timeout
+        self._call_all("load", self.plan, [gpu for place in self.places for gpu in place.gpus])
+        self._timeout = self.plan.hang_timeout
+
+    def assign(self, plan: WorkerPlan) -> None:
+        """Take on a plan that `loads_like` the present one."""
+        self._timeout = max(plan.hang_timeout, _LOADING_TIMEOUT)
+        self._call_all("assign", plan)
+        self.plan, self._timeout = plan, plan.hang_timeout
 
     def score(self, round: Sequence[Work]) -> list[Outcome]:
         """Score as many candidates as there are ranks, or fewer."""

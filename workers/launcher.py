@@ -12,14 +12,12 @@ import signal
 import site
 import socket
 import sys
-import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-import psutil
-
 from workers.errors import InputError, describe
+from workers.reaper import reaped_folder
 
 # Ray reads these when it is imported.
 _PRIVATE = {
@@ -29,7 +27,7 @@ _PRIVATE = {
 }
 
 # Only weights and scores pass through the object store, and the default is 30% of the memory.
-_OBJECT_STORE_BYTES = 2**28
+OBJECT_STORE_BYTES = 2**28
 
 
 @contextlib.contextmanager
@@ -41,31 +39,19 @@ def local_ray() -> Iterator[None]:
     os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
     import ray
 
-    others = set(psutil.Process().children())
-    with tempfile.TemporaryDirectory(prefix="merge-service-") as home:
-        own: set[psutil.Process] = set()
+    with reaped_folder() as home:
         try:
-            try:
-                with _environment(confined_environment(Path(home))), _neutral_start(home):
-                    ray.init(
-                        address="local",
-                        include_dashboard=False,
-                        object_store_memory=_OBJECT_STORE_BYTES,
-                        log_to_driver=False,
-                        logging_level=logging.ERROR,
-                    )
-            finally:
-                own = set(psutil.Process().children()) - others
+            with _environment(confined_environment(home)), _neutral_start(str(home)):
+                ray.init(
+                    address="local",
+                    include_dashboard=False,
+                    object_store_memory=OBJECT_STORE_BYTES,
+                    log_to_driver=False,
+                    logging_level=logging.ERROR,
+                )
             yield
         finally:
-            family = _with_descendants(own)
-            try:
-                ray.shutdown()
-            finally:
-                # A start that was cut short leaves orphans, which are known by where they stand.
-                while family := family | _standing_in(Path(home)):
-                    _kill(family)
-                    family = set()
+            ray.shutdown()
 
 
 @contextlib.contextmanager
@@ -145,24 +131,3 @@ def _environment(values: Mapping[str, str]) -> Iterator[None]:
         for name in values:
             del os.environ[name]
         os.environ.update(before)
-
-
-def _with_descendants(processes: set[psutil.Process]) -> set[psutil.Process]:
-    family = set(processes)
-    for process in processes:
-        with contextlib.suppress(psutil.NoSuchProcess):
-            family.update(process.children(recursive=True))
-    return family
-
-
-def _standing_in(folder: Path) -> set[psutil.Process]:
-    wanted = str(folder.resolve())
-    found = psutil.process_iter(["cwd"])
-    return {p for p in found if p.info["cwd"] == wanted and p.pid != os.getpid()}
-
-
-def _kill(processes: set[psutil.Process]) -> None:
-    for process in processes:
-        with contextlib.suppress(psutil.NoSuchProcess):
-            process.kill()
-    psutil.wait_procs(list(processes), timeout=5)

@@ -49,7 +49,12 @@ def empty_model(
     """A model whose weights are allocated and not filled. On the meta device it costs nothing."""
     with torch.device(device), no_init_weights():
         model: PreTrainedModel = AutoModelForCausalLM.from_config(
-            copy.deepcopy(config), dtype=getattr(torch, dtype), trust_remote_code=False
+            copy.deepcopy(config),
+            dtype=getattr(torch, dtype),
+            trust_remote_code=False,
+            # In a config, either may name a kernel on the hub, which would be fetched and run.
+            attn_implementation=None,
+            experts_implementation=None,
         )
     model.tie_weights()
     model.eval().requires_grad_(False)

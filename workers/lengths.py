@@ -1,8 +1,8 @@
-"""How many tokens a job's questions take."""
+"""How many tokens a job's questions take, and whether the model's context holds them."""
 
 import heapq
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import astuple, dataclass
 
 from lm_eval.models.utils import normalize_gen_kwargs, resolve_max_length
 from transformers import PreTrainedConfig, PreTrainedTokenizerBase
@@ -24,30 +24,54 @@ class Lengths:
     likelihood: int = 0  # a context and its continuation
 
 
-def measure(
-    tasks: Sequence[BuiltTask], config: PreTrainedConfig, tokenizer: PreTrainedTokenizerBase
-) -> Lengths:
-    """It refuses a task whose answers alone would fill the model's context."""
-    context = resolve_max_length(config, tokenizer)
+def most_of(lengths: Iterable[Lengths]) -> Lengths:
+    return Lengths(*map(max, zip(*map(astuple, lengths), strict=True)))
 
-    def longest(texts: list[str]) -> int:
-        texts = heapq.nlargest(_TEXTS_TO_TOKENIZE, texts, key=lambda text: len(text.encode()))
-        return min(context, max((len(tokenizer.encode(text)) for text in texts), default=0))
 
-    rows = prompt = with_answer = likelihood = 0
-    for task in tasks:
+class Ruler:
+    def __init__(self, config: PreTrainedConfig, tokenizer: PreTrainedTokenizerBase) -> None:
+        self._tokenizer, self.context = tokenizer, resolve_max_length(config, tokenizer)
+
+    def measure(self, task: BuiltTask) -> Lengths:
+        """It refuses a task whose answers alone would fill the context."""
+        found = []
         for questions in task.sets:
             requests = [request for question in questions.questions for request in question]
             compared = [r.args for r in requests if r.request_type != "generate_until"]
-            likelihood = max(likelihood, longest(["".join(map(str, args)) for args in compared]))
+            found.append(Lengths(likelihood=self._longest("".join(map(str, a)) for a in compared)))
             if generated := [r.args for r in requests if r.request_type == "generate_until"]:
                 answer = normalize_gen_kwargs(generated[0][1])["max_gen_toks"]
-                if answer >= context:
+                if answer >= self.context:
                     raise InputError(
                         f"{task.plan.key}.max_new_tokens: {answer} leaves no room for a prompt in "
-                        f"the model's context of {context} tokens. Lower it."
+                        f"the model's context of {self.context} tokens. Lower it."
                     )
-                tokens = min(context - answer, longest([args[0] for args in generated]))
-                rows, prompt = max(rows, len(generated)), max(prompt, tokens)
-                with_answer = max(with_answer, tokens + answer)
-    return Lengths(rows, prompt, with_answer, likelihood)
+                tokens = min(self.context - answer, self._longest(args[0] for args in generated))
+                found.append(Lengths(len(generated), tokens, tokens + answer))
+        return most_of(found)
+
+    def overlong(self, task: BuiltTask) -> dict[int, int]:
+        """The questions that do not fit, by number, each with the tokens that it has too many."""
+        excess: dict[int, int] = {}
+        questions = (question for questions in task.sets for question in questions.questions)
+        for number, question in enumerate(questions, start=1):
+            for request in question:
+                if request.request_type == "generate_until":
+                    text, settings = request.args
+                    room = self.context - normalize_gen_kwargs(settings)["max_gen_toks"]
+                elif request.request_type == "loglikelihood":
+                    # The last token is predicted, and never read.
+                    text, room = "".join(request.args), self.context + 1
+                else:
+                    continue  # lm-eval scores a rolling likelihood a window at a time
+                # A token is a byte at least, but for the few that a tokenizer adds.
+                if len(text.encode()) + 8 > room and (over := self._count(text) - room) > 0:
+                    excess[number] = max(over, excess.get(number, 0))
+        return excess
+
+    def _longest(self, texts: Iterable[str]) -> int:
+        longest = heapq.nlargest(_TEXTS_TO_TOKENIZE, texts, key=lambda text: len(text.encode()))
+        return min(self.context, max(map(self._count, longest), default=0))
+
+    def _count(self, text: str) -> int:
+        return len(self._tokenizer.encode(text, verbose=False))

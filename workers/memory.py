@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from transformers import PreTrainedConfig
 
+from workers.errors import format_bytes
 from workers.kernel import CHUNK
 from workers.layout import Layout
 from workers.lengths import Lengths
@@ -47,7 +48,7 @@ class Need:
 
     def __str__(self) -> str:
         parts = ", ".join(f"{name} {size / 1e9:.1f}" for name, size in self._parts.items())
-        return f"{gigabytes(self.device)} ({parts})"
+        return f"{format_bytes(self.device)} ({parts})"
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,3 @@ class Footprint:
         tokens = likelihood_batch(batch_size) * lengths.likelihood
         comparing = (tokens * cached, tokens * (working + 3 * config.vocab_size))
         return max(generating, comparing, key=sum)
-
-
-def gigabytes(size: float) -> str:
-    return f"{size / 1e9:.1f} GB"

@@ -40,8 +40,8 @@ class Merger:
         sources_on_host: bool = False,
         bucket_bytes: int = BUCKET_BYTES,
     ) -> None:
-        self.layout = find_layout(model, plan.layers_per_group)
-        self.kernel = Kernel(METHODS[plan.method], fuse=self.layout.size >= FUSE_MODELS_FROM)
+        self._model, self._method = model, ""
+        self.assign(plan)
         self._rank, self._ranks, self._device = rank, ranks, model.device
         self._live = {name: t.detach().view(-1) for name, t in model_tensors(model).items()}
 
@@ -64,6 +64,14 @@ class Merger:
             for _ in range(2)
         )
 
+    def assign(self, plan: MergePlan) -> None:
+        """Take a job's method and groups. Its sources must be those that are loaded."""
+        self.layout = find_layout(self._model, plan.layers_per_group)
+        self._groups = {slot.name: slot.group for slot in self.layout.slots}
+        if plan.method != self._method:
+            self._method = plan.method
+            self.kernel = Kernel(METHODS[plan.method], fuse=self.layout.size >= FUSE_MODELS_FROM)
+
     def merge(self, candidates: Sequence[Weights]) -> None:
         """Write candidate r into the live model of rank r. There may be fewer than ranks."""
         # [candidate][group] -> one weight for each finetune
@@ -84,7 +92,7 @@ class Merger:
                 ]
                 for r in receivers:
                     out = self._in_model(piece) if r == me else self._in_parcel(piece, parcels[r])
-                    self.kernel(out, sources, weights[r][piece.slot.group])
+                    self.kernel(out, sources, weights[r][self._groups[piece.slot.name]])
             if self._ranks > 1:
                 self._exchange(step, outgoing, sent, receiving=me in receivers)
 

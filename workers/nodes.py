@@ -1,7 +1,6 @@
 """What the Ray cluster's nodes have: devices, memory, and the job's model folders."""
 
 import contextlib
-import subprocess
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from ray.util.placement_group import placement_group, remove_placement_group
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from workers.errors import InputError
+from workers.machine import smallest_gpu
 from workers.plan import Node, Source
 from workers.sources import verify
 
@@ -21,7 +21,7 @@ def survey() -> list[Node]:
     """The living nodes that can run a rank."""
     listed = [node for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
     with_gpus = [node["NodeID"] for node in listed if node["Resources"].get("GPU")]
-    gpu_memory = _ask(with_gpus, _gpu_memory)
+    gpu_memory = _ask(with_gpus, smallest_gpu)
     return [
         Node(
             id=node["NodeID"],
@@ -71,15 +71,6 @@ def _ask(node_ids: Sequence[str], probe: Callable[..., Any], *arguments: Any) ->
         with contextlib.suppress(RayError):
             answers[calls[call]] = ray.get(call)
     return answers
-
-
-def _gpu_memory() -> int | None:
-    """Of the node's smallest GPU. Asking torch would take a CUDA context on a GPU in use."""
-    query = ["nvidia-smi", "--query-gpu=memory.total", "--format=csv,noheader,nounits"]
-    try:
-        return min(map(int, subprocess.check_output(query, timeout=20).split())) * 2**20
-    except (OSError, ValueError, subprocess.SubprocessError):
-        return None
 
 
 def _folder_problem(sources: Sequence[Source]) -> str | None:

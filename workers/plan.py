@@ -1,9 +1,10 @@
 """What passes between the coordinator and a worker. Plain data, with no heavy imports."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-from workers.spec import NamedTask, TableTask
+if TYPE_CHECKING:
+    from workers.spec import Task
 
 # One row for each finetune, with one weight for each group.
 Weights = list[list[float]]
@@ -34,7 +35,7 @@ class TaskPlan:
     """A task. A table's (question, answer) rows travel with it, so no worker needs the file."""
 
     key: str
-    spec: TableTask | NamedTask
+    spec: "Task"
     rows: tuple[tuple[str, str], ...] = ()
 
 
@@ -67,6 +68,15 @@ class WorkerPlan:
     working_folder: str
     hang_timeout: float
 
+    def loads_like(self, other: "WorkerPlan") -> bool:
+        """Whether a worker that was loaded for one plan holds what the other needs."""
+        return self._load == other._load
+
+    @property
+    def _load(self) -> tuple[object, ...]:
+        held = (self.settings.device, self.settings.dtype, self.settings.sources)
+        return (self.merge.sources, held, self.ranks, self.resources["CPU"])
+
 
 @dataclass(frozen=True)
 class Node:
@@ -83,7 +93,7 @@ class Node:
 @dataclass
 class WorkerStatus:
     number: int
-    state: Literal["waiting", "loading", "ready", "failed"] = "waiting"
+    state: Literal["waiting", "loading", "ready", "pausing", "failed"] = "waiting"
     host: str | None = None
     node: str | None = None
     pids: list[int] = field(default_factory=list)  # one for each rank

@@ -1,4 +1,4 @@
-"""A job's workers. Each pulls its work from one backlog, and is rebuilt when it is lost."""
+"""The workers. Each pulls its work from one backlog, and is rebuilt when it is lost."""
 
 import logging
 import threading
@@ -37,7 +37,23 @@ class Pool:
         self._lock = threading.Lock()
         self._stop = threading.Event()
         self._threads: list[threading.Thread] = []
+        self._dismissals: dict[int, threading.Event] = {}  # by worker
         self._recruit(least)
+
+    def assign(self, plan: WorkerPlan, least: int, most: int) -> None:
+        """Keep the loaded workers for another job, whose plan `loads_like` the present one."""
+        self.plan, self._least = plan, least
+        self._shrink(most)
+        self._recruit(max(least - len(self.workers), 2))
+
+    def rest(self) -> None:
+        """Between jobs: keep the workers that are ready, and ask for no others."""
+        self._least = 0
+        self._shrink(sum(worker.state == "ready" for worker in self.workers))
+
+    @property
+    def is_usable(self) -> bool:
+        return not self._stop.is_set() and all(w.state != "failed" for w in self.workers)
 
     def score(self, works: Sequence[Work]) -> Iterator[tuple[int, Outcome]]:
         """Each work's index and outcome, as they arrive."""
@@ -57,12 +73,15 @@ class Pool:
     @property
     def missing(self) -> int:
         """How many of the `least` workers wait for resources."""
-        return max(0, self._least - self._active())
+        waiting = sum(worker.state == "waiting" for worker in self.workers)
+        return max(0, min(waiting, self._least - self._active()))
 
     def stop(self, reason: Exception | None = None) -> None:
         """Make every call, present and future, raise `reason`. Any thread may call this."""
         with self._lock:
             self._stop.set()
+            for dismissal in self._dismissals.values():
+                dismissal.set()
         self._backlog.end(reason or Stopped())
 
     def close(self) -> None:
@@ -75,21 +94,32 @@ class Pool:
     def _active(self) -> int:
         return sum(worker.state in ("loading", "ready") for worker in self.workers)
 
+    def _shrink(self, most: int) -> None:
+        with self._lock:
+            self._most = most
+            by_worth = sorted(self.workers, key=lambda worker: worker.state != "ready")
+            for worker in by_worth[most:]:
+                self._dismissals[worker.number].set()
+            self.workers = sorted(by_worth[:most], key=lambda worker: worker.number)
+
     def _recruit(self, count: int) -> None:
         with self._lock:
             vacancies = self._most - sum(worker.state != "failed" for worker in self.workers)
             for _ in range(0 if self._stop.is_set() else min(count, vacancies)):
-                self.workers.append(WorkerStatus(number=len(self.workers)))
-                thread = threading.Thread(target=self._drive, args=[self.workers[-1]], daemon=True)
+                worker = WorkerStatus(number=len(self._threads))
+                self.workers.append(worker)
+                self._dismissals[worker.number] = threading.Event()
+                thread = threading.Thread(target=self._drive, args=[worker], daemon=True)
                 self._threads.append(thread)
                 thread.start()
 
     def _drive(self, worker: WorkerStatus) -> None:
-        in_a_row = 0
+        in_a_row, dismissal = 0, self._dismissals[worker.number]
         try:
             # Pausing between repeated losses lets an outage of the hub pass.
-            while not self._stop.wait(_PAUSE_SECONDS * max(0, in_a_row - 1)):
-                gang, scored = Gang(self.plan, self._tally, self._stop), worker.scored
+            while not dismissal.wait(_PAUSE_SECONDS * max(0, in_a_row - 1)):
+                worker.state = "waiting"
+                gang, scored = Gang(self.plan, self._tally, dismissal), worker.scored
                 try:
                     self._start(worker, gang)
                     while True:
@@ -103,7 +133,7 @@ class Pool:
                 except InputError as error:
                     self._retire(worker, gang, str(error))
                 finally:
-                    worker.state, worker.host, worker.node, worker.pids = "waiting", None, None, []
+                    worker.state, worker.host, worker.node, worker.pids = "pausing", None, None, []
                     gang.release()
         except Stopped:
             pass
@@ -129,10 +159,14 @@ class Pool:
             alone = not any(w is not worker and w.state == "ready" for w in self.workers)
             round = self._backlog.take(self.plan.ranks, seconds, None if alone else worker.number)
             try:
+                if self._dismissals[worker.number].is_set():
+                    raise Stopped
                 # A gang that was lost while idle must not be held against a candidate.
-                if seconds:
+                if gang.plan is not (plan := self.plan):
+                    gang.assign(plan)
+                elif seconds:
                     gang.call_roll()
-            except WorkerLost:
+            except (WorkerLost, InputError, Stopped):
                 for ticket in round:
                     self._backlog.put_back(ticket)
                 raise
@@ -154,6 +188,10 @@ class Pool:
             for ticket in round:
                 self._backlog.report_loss(ticket, str(error))
             raise
+        except Stopped:
+            for ticket in round:
+                self._backlog.put_back(ticket)
+            raise
         worker.scored += len(round)
         for ticket, outcome in zip(round, outcomes, strict=True):
             self._backlog.report(ticket, outcome, worker.number)
@@ -163,8 +201,8 @@ class Pool:
         gang.stop_ranks()
         worker.state, worker.error, worker.pids = "failed", cause, []
         logger.warning("Worker %d on %s is given up: %s", worker.number, worker.host, cause)
-        rebuilding = any(other.state == "waiting" and other.scored for other in self.workers)
+        rebuilding = any(w.state in ("waiting", "pausing") and w.scored for w in self.workers)
         if not (self._active() or rebuilding):
             self.stop(JobFailed(f"No worker is left. The last, on {worker.host}: {cause}"))
         self._recruit(1)
-        self._stop.wait()
+        self._dismissals[worker.number].wait()

@@ -106,8 +106,8 @@ class BuiltTask:
 
 
 def build_splits(plan: QuestionPlan) -> dict[Split, list[BuiltTask]]:
-    """All questions are built before the subset is drawn, as few-shot examples depend on order."""
-    train, test = ([_build(task) for task in tasks] for tasks in (plan.train, plan.test))
+    train, test = ([build_task(task) for task in tasks] for tasks in (plan.train, plan.test))
+    # All questions are built before the subset is drawn, as few-shot examples depend on order.
     rng = np.random.default_rng(plan.seed)
     counts = share_out(plan.subset, [task.size for task in train])
     subset = [
@@ -125,7 +125,7 @@ def share_out(total: int, sizes: Sequence[int]) -> list[int]:
     return counts
 
 
-def _build(plan: TaskPlan) -> BuiltTask:
+def build_task(plan: TaskPlan) -> BuiltTask:
     named = plan.spec if isinstance(plan.spec, NamedTask) else None
     sets = []
     for task in load_tasks(plan):
@@ -140,6 +140,8 @@ def _build(plan: TaskPlan) -> BuiltTask:
             for step in filters[name]
         ]
         sets.append(QuestionSet(task, questions, metric, build_filter_ensemble(name, steps)))
+    if not (sets and all(each.questions for each in sets)):
+        raise InputError(f"{plan.key}: it has no questions.")
     return BuiltTask(plan, sets)
 
 

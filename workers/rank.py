@@ -43,9 +43,14 @@ class Rank:
             verify(source)
         device = _claim_device(settings, rank)
         self.model = empty_model(load_config(self._base), settings.dtype, device)
-        responder = Responder(self.model, load_tokenizer(self._base), settings.batch_size)
-        self.evaluator = Evaluator(questions, responder)
+        self._ask(questions, settings)
         self.merger = Merger(self.model, merge, rank, ranks, settings.sources == "host")
+
+    def assign(self, merge: MergePlan, questions: QuestionPlan, settings: RankSettings) -> None:
+        """Take on another job, which has the same sources, device and dtype."""
+        torch.set_num_threads(settings.threads)
+        self._ask(questions, settings)
+        self.merger.assign(merge)
 
     def score(self, round: Sequence[Work]) -> Outcome | None:
         """Merge a round's candidates, and score the one that falls to this rank, if one does."""
@@ -69,6 +74,10 @@ class Rank:
                 self._save(folder)
             except Exception as error:
                 raise ExportFailed(describe(error)) from error
+
+    def _ask(self, questions: QuestionPlan, settings: RankSettings) -> None:
+        responder = Responder(self.model, load_tokenizer(self._base), settings.batch_size)
+        self.evaluator = Evaluator(questions, responder)
 
     def _save(self, folder: Path) -> None:
         # Loaded anew, because lm-eval gives the tokenizer in use a padding token.

@@ -4,10 +4,11 @@ import hashlib
 import json
 from pathlib import Path
 
-from huggingface_hub import hf_hub_download
+from huggingface_hub import hf_hub_download, try_to_load_from_cache
 from huggingface_hub.errors import EntryNotFoundError, GatedRepoError
 
 from workers.errors import FetchFailed, InputError, describe
+from workers.hub_ids import split_hub_id
 from workers.plan import Source
 
 # In order of preference, so that a repository with both formats is fetched once.
@@ -19,9 +20,16 @@ def locate(key: str, name: str, commit: str | None = None) -> Source:
     if Path(name).is_absolute():
         source = Source(key, name)
     else:
-        repository, _, revision = name.partition("@")
-        source = Source(key, repository, commit or revision or None)
-    config = _file(source, "config.json")
+        repository, revision = split_hub_id(key, name)
+        source = Source(key, repository, commit or revision)
+    try:
+        return _pinned(source, name)
+    except OSError as error:
+        raise InputError(f"{key}: {name} cannot be read: {error.strerror}.") from None
+
+
+def _pinned(source: Source, name: str) -> Source:
+    key, config = source.key, _file(source, "config.json")
     if config is None:
         raise InputError(
             f"{key}: {name} has no config.json: give the folder that save_pretrained wrote."
@@ -55,6 +63,14 @@ def weight_files(source: Source) -> list[Path]:
     raise _lacks(source, f"has no weights ({' or '.join(_WEIGHT_FILES)}, whole or in shards)")
 
 
+def needs_download(source: Source) -> bool:
+    names = (name + ending for name in _WEIGHT_FILES for ending in ("", ".index.json"))
+    return not is_folder(source) and not any(
+        isinstance(try_to_load_from_cache(source.location, name, revision=source.revision), str)
+        for name in names
+    )
+
+
 def _fingerprint(source: Source) -> str:
     """A hash of config and tokenizer, and of samples of the weights, which take long to read."""
     folder, digest = Path(source.location), hashlib.sha256()
@@ -72,9 +88,13 @@ def _fingerprint(source: Source) -> str:
 
 def _shard_names(source: Source, index: Path) -> list[str]:
     try:
-        return sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
+        shards = sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
+        outside = [name for name in shards if name.startswith("/") or ".." in name.split("/")]
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{source.key}: {index} is damaged: fetch it again.") from None
+    if outside:
+        raise InputError(f"{source.key}: {index} names a shard outside its folder: {outside[0]}.")
+    return shards
 
 
 def _shard(source: Source, name: str) -> Path:

@@ -18,20 +18,22 @@ from pydantic_core import PydanticCustomError
 from workers.errors import suggest
 from workers.scorers import SCORERS
 
-Text = Annotated[str, Field(min_length=1)]
+Text = Annotated[str, Field(min_length=1, max_length=1000, pattern=r"^[^\x00]*$")]
 
 
 class Section(BaseModel):
     """A part of a job file. An unknown key is an error that names the nearest known one."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, data: Any) -> Any:
         for key in data if isinstance(data, dict) else ():
             if key not in cls.model_fields:
-                context = {"key": str(key), "hint": suggest(str(key), cls.model_fields)}
+                name = str(key)[:60].encode(errors="replace").decode()
+                meant = difflib.get_close_matches(name, cls.model_fields, n=1)
+                context = {"key": name, "hint": suggest(name, cls.model_fields), "meant": meant}
                 raise PydanticCustomError("unknown_key", "unknown key. {hint}", context)
         return data
 
@@ -46,11 +48,12 @@ class TableTask(Section):
     encoding: Text | None = None
     question: Text = "question"
     answer: Text = "answer"
-    prompt: str = "{question}"
-    scorer: str = "number"
+    prompt: str = Field("{question}", max_length=200_000)
+    scorer: Text = "number"
     language: Text | None = None
     stop: list[Text] = []
     max_new_tokens: int = Field(256, ge=1)
+    truncate: bool = False
     weight: float = Field(1.0, gt=0)
 
     @field_validator("prompt")
@@ -84,8 +87,9 @@ class NamedTask(Section):
     include_path: Text | None = None
     metric: Text | None = None
     filter: Text | None = None
-    num_fewshot: int | None = Field(None, ge=0)
+    num_fewshot: int | None = Field(None, ge=0, le=1000)
     max_new_tokens: int | None = Field(None, ge=1)
+    truncate: bool = False
     weight: float = Field(1.0, gt=0)
 
 

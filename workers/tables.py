@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from workers.errors import InputError, describe, suggest
+from workers.hub_ids import split_hub_id
 from workers.scorers import SCORERS
 from workers.spec import TableTask
 
@@ -29,23 +30,25 @@ class _Unreadable(Exception):
     """The message continues a sentence that starts with the table's name."""
 
 
-def read_table(key: str, task: TableTask) -> tuple[tuple[str, str], ...]:
+def read_table(key: str, task: TableTask, known_as: str = "") -> tuple[tuple[str, str], ...]:
     """The table's (question, answer) pairs. Only wholly empty rows are left out."""
+    start = f"{key}: {known_as or task.dataset}"
     try:
-        pairs = tuple(_pair(place, row, task) for place, row in _rows(task) if not _is_empty(row))
+        rows = _rows(key, task)
+        pairs = tuple(_pair(place, row, task) for place, row in rows if not _is_empty(row))
         if not pairs:
             raise _Unreadable("has no rows: a task needs at least one question.")
     except _Unreadable as error:
-        raise InputError(f"{key}: {task.dataset} {error}") from None
+        raise InputError(f"{start} {error}") from None
     except OSError as error:
-        raise InputError(f"{key}: {task.dataset} cannot be read: {error.strerror}.") from None
+        raise InputError(f"{start} cannot be read: {error.strerror}.") from None
     return pairs
 
 
-def _rows(task: TableTask) -> Rows:
+def _rows(key: str, task: TableTask) -> Rows:
     path = Path(task.dataset)
     if not path.is_absolute():
-        return _hub_rows(task)
+        return _hub_rows(key, task)
     if not path.exists():
         raise _Unreadable("does not exist. Relative paths start from the job file's folder.")
     if path.is_dir() or path.suffix.lower() not in READERS:
@@ -118,6 +121,8 @@ def _text(path: Path, task: TableTask) -> str:
 def _parse_json(text: str, first_line: int = 1) -> Any:
     try:
         return json.loads(text, parse_float=Decimal)
+    except RecursionError:
+        raise _Unreadable("is nested too deeply to be a table.") from None
     except json.JSONDecodeError as error:
         line = first_line + error.lineno - 1
         raise _Unreadable(f"is not valid JSON in line {line}: {error.msg}.") from None
@@ -196,12 +201,17 @@ def _parquet_rows(path: Path, task: TableTask) -> Rows:
         raise _Unreadable(f"is not a Parquet file ({describe(error)}).") from None
 
 
-def _hub_rows(task: TableTask) -> Rows:
+def _hub_rows(key: str, task: TableTask) -> Rows:
     import datasets
 
-    name, _, revision = task.dataset.partition("@")
+    name, revision = split_hub_id(key, task.dataset)
     try:
-        splits = datasets.load_dataset(name, task.config, revision=revision or None)
+        # A dataset's card says where its files are, and may point at this machine's own.
+        found = datasets.load_dataset_builder(name, task.config, revision=revision).config
+        files = [file for files in (found.data_files or {}).values() for file in files]
+        if elsewhere := [file for file in files if not file.startswith("hf://")]:
+            raise ValueError(f"its card names a file outside the hub, {elsewhere[0]}")
+        splits = datasets.load_dataset(name, task.config, revision=revision)
     except Exception as error:
         raise _Unreadable(
             f"is not a file, and cannot be loaded from the hub ({describe(error)})."

@@ -76,7 +76,11 @@ def _table_task(plan: TaskPlan, spec: TableTask) -> Task:
 
 
 def _named_tasks(key: str, spec: NamedTask) -> list[Task]:
-    tasks: list[Task] = list(_find(key, spec).load([spec.task])["tasks"].values())
+    manager = _find(key, spec)
+    # Before loading, too: to load such a task already fetches code from the hub and runs it.
+    if _runs_code(manager.task_index, spec.task):
+        raise InputError(f"{key}: {spec.task} runs model-written code, which is refused.")
+    tasks: list[Task] = list(manager.load([spec.task])["tasks"].values())
     for task in tasks:
         if getattr(task, "UNSAFE_CODE", False):
             raise InputError(f"{key}: {task.task_name} runs model-written code, which is refused.")
@@ -88,6 +92,28 @@ def _named_tasks(key: str, spec: NamedTask) -> list[Task]:
         if spec.max_new_tokens and task.get_config("generation_kwargs"):
             task.set_config("generation_kwargs", {"max_gen_toks": spec.max_new_tokens}, update=True)
     return tasks
+
+
+def tasks_in(folder: Path) -> list[str]:
+    """The names that a folder of task definitions defines. None of its code is run."""
+    names: list[str] = TaskManager(include_path=[folder], include_defaults=False).all_tasks
+    return names
+
+
+def _runs_code(index: dict[str, Any], member: Any) -> bool:
+    """Whether a task, or any member of a group or tag, is marked as unsafe."""
+    if isinstance(member, list):
+        return any(_runs_code(index, each) for each in member)
+    if isinstance(member, dict):
+        named = [member.get("task"), member.get("group")]
+        return bool(member.get("unsafe_code")) or _runs_code(index, named)
+    if (entry := index.get(member)) is None:
+        return False
+    if entry.cfg is None:
+        return _runs_code(index, list(entry.tags))
+    members = entry.cfg.get("task")
+    is_group = isinstance(members, list)
+    return bool(entry.cfg.get("unsafe_code")) or (is_group and _runs_code(index, members))
 
 
 def _find(key: str, spec: NamedTask) -> Any:

@@ -1,14 +1,15 @@
 """Write a job's files: result.json, and model/ with its recipe and model card."""
 
 import json
-import shutil
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import yaml
 
-from merge_service.check import CheckedJob
+from merge_service.atomic import staged_folder, write_text
+from merge_service.checked import CheckedJob
+from merge_service.job_file import UPLOAD
 from merge_service.results import Optimum, Result
 from merge_service.wording import score_rows
 from workers.sources import is_folder
@@ -22,25 +23,19 @@ RECIPE_FORMAT = 1
 
 def write_outputs(job: CheckedJob, result: Result, pool: "Pool", folder: Path) -> None:
     """Each appears whole or not at all, result.json last."""
-    staging = folder / ".model.partial"
-    shutil.rmtree(staging, ignore_errors=True)
-    staging.mkdir(parents=True)
-    try:
-        pool.export(result.selected.weights, staging)
-        recipe = json.dumps(
-            make_recipe(job, result.selected, pool.plan.settings.dtype),
-            indent=2,
-            ensure_ascii=False,
-        )
-        (staging / "recipe.json").write_text(recipe + "\n", encoding="utf-8")
-        (staging / "README.md").write_text(make_card(job, result), encoding="utf-8")
-        shutil.rmtree(folder / "model", ignore_errors=True)
-        staging.rename(folder / "model")
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
-    partial = folder / ".result.partial"
-    partial.write_text(result.model_dump_json(indent=2) + "\n", encoding="utf-8")
-    partial.replace(folder / "result.json")
+    write_model(job, result, result.selected, pool, folder / "model")
+    write_text(folder / "result.json", result.model_dump_json(indent=2) + "\n")
+
+
+def write_model(
+    job: CheckedJob, result: Result, optimum: Optimum, pool: "Pool", folder: Path
+) -> None:
+    with staged_folder(folder) as staging:
+        pool.export(optimum.weights, staging)
+        recipe = make_recipe(job, optimum, pool.plan.settings.dtype)
+        text = json.dumps(recipe, indent=2, ensure_ascii=False) + "\n"
+        (staging / "recipe.json").write_text(text, encoding="utf-8")
+        (staging / "README.md").write_text(make_card(job, result, optimum), encoding="utf-8")
 
 
 def make_recipe(job: CheckedJob, optimum: Optimum, dtype: str) -> dict[str, Any]:
@@ -62,14 +57,14 @@ def make_recipe(job: CheckedJob, optimum: Optimum, dtype: str) -> dict[str, Any]
     }
 
 
-def make_card(job: CheckedJob, result: Result) -> str:
+def make_card(job: CheckedJob, result: Result, optimum: Optimum) -> str:
     spec, base = job.spec, job.merge.sources[0]
     metadata = {"library_name": "transformers", "tags": ["merge", "merge-service"]}
     # The hub accepts only its own ids here.
     if on_hub := [source.location for source in job.merge.sources if not is_folder(source)]:
         metadata["base_model"] = on_hub
     weights = [
-        [group, *(f"{row[index]:.3f}" for row in result.selected.weights)]
+        [group, *(f"{row[index]:.3f}" for row in optimum.weights)]
         for index, group in enumerate(result.groups)
     ]
     base_name = Path(base.location).name if is_folder(base) else base.location
@@ -82,8 +77,8 @@ def make_card(job: CheckedJob, result: Result) -> str:
         "## Scores",
         f"`{spec.optimizer.name}` scored {result.evaluations:,} candidates on "
         f"{job.sizes['subset']:,} of the {job.sizes['train']:,} training questions "
-        f"({', '.join(map(_task_name, spec.train.tasks))}), with seed {spec.seed}. This model is "
-        f"the optimum of cluster {result.selected.cluster}, selected on the whole training set. "
+        f"({', '.join(map(_task_name, spec.train.tasks))}), with seed {spec.seed}. "
+        f"{_standing(result, optimum)} "
         + (
             f"The {job.sizes['test']:,} test questions ({tested}) chose nothing."
             if tested
@@ -97,10 +92,18 @@ def make_card(job: CheckedJob, result: Result) -> str:
     return "\n\n".join(paragraphs) + "\n"
 
 
+def _standing(result: Result, optimum: Optimum) -> str:
+    if not result.final:
+        return f"The search had not ended: this model was cluster {optimum.cluster}'s best so far."
+    selected = ", selected on the whole training set" if optimum.selected else ""
+    return f"This model is the optimum of cluster {optimum.cluster}{selected}."
+
+
 def _task_name(task: Task) -> str:
     if not isinstance(task, TableTask):
         return task.task
-    return Path(task.dataset).name if Path(task.dataset).is_absolute() else task.dataset
+    is_file = Path(task.dataset).is_absolute() or task.dataset.startswith(UPLOAD)
+    return Path(task.dataset).name if is_file else task.dataset
 
 
 def _table(rows: list[list[str]]) -> str:

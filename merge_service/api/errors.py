@@ -1,0 +1,62 @@
+"""Every failure of a request, in one shape."""
+
+import logging
+import sqlite3
+from collections.abc import Mapping
+
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from merge_service.refusals import Conflict, NotFound, QueueFull, TooLarge
+from merge_service.results import ErrorBody
+from merge_service.runner import is_write_failure
+from merge_service.spec import explain
+from workers.errors import InputError, Problems, describe
+
+logger = logging.getLogger(__name__)
+
+_STATUS = {NotFound: 404, Conflict: 409, TooLarge: 413, QueueFull: 429}
+
+
+def refusal(
+    error: InputError, status: int, headers: Mapping[str, str] | None = None
+) -> JSONResponse:
+    return JSONResponse(ErrorBody.of(error).model_dump(), status, headers)
+
+
+def install(app: FastAPI) -> None:
+    @app.exception_handler(InputError)
+    async def refuse_input(_: Request, error: InputError) -> JSONResponse:
+        return refusal(error, _STATUS.get(type(error), 422))
+
+    @app.exception_handler(HTTPException)
+    async def refuse_request(_: Request, error: HTTPException) -> JSONResponse:
+        return refusal(InputError(error.detail), error.status_code, error.headers)
+
+    @app.exception_handler(RequestValidationError)
+    async def refuse_values(_: Request, invalid: RequestValidationError) -> JSONResponse:
+        problems = [
+            InputError("The body must be a JSON object, sent as application/json.")
+            if error["type"] == "json_invalid" or error["type"].startswith("model_attributes")
+            else explain({**error, "loc": error["loc"][1:]})
+            for error in invalid.errors()
+        ]
+        return refusal(Problems(problems), 422)
+
+    @app.exception_handler(ClientDisconnect)
+    async def give_up(_: Request, error: ClientDisconnect) -> JSONResponse:
+        return refusal(InputError("The body was cut short."), 400)
+
+    @app.exception_handler(OSError)
+    @app.exception_handler(sqlite3.Error)
+    @app.exception_handler(Exception)
+    async def fail(_: Request, error: Exception) -> JSONResponse:
+        if is_write_failure(error):
+            message = f"The service's home cannot be written ({describe(error)}): make room there."
+            return refusal(InputError(message), 507)
+        if isinstance(error, OSError | sqlite3.Error):  # Starlette has the others logged
+            logger.error("A request failed", exc_info=error)
+        return refusal(InputError("The service has failed. Its log has the cause."), 500)

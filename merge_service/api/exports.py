@@ -1,0 +1,61 @@
+"""Routes that make an optimum into a model folder, and hand out its files."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Body
+from fastapi.responses import FileResponse
+
+from merge_service.api.parameters import JobId, Service, Window
+from merge_service.api.schema import BINARY
+from merge_service.exports import KIND, describe_export, export_folder
+from merge_service.refusals import NotFound
+from merge_service.results import Export, ExportPage
+from merge_service.spec import ExportRequest
+
+router = APIRouter(prefix="/jobs/{id}/exports", tags=["Exports"])
+
+
+@router.post("", status_code=202)
+def create_export(
+    id: JobId,
+    service: Service,
+    wanted: Annotated[ExportRequest | None, Body(examples=[{"cluster": 2}])] = None,
+) -> Export:
+    """Have an optimum saved as a model, or of an unfinished job a cluster's best so far.
+
+    Asking again gives the same export. A running job gives way to it after its generation.
+    """
+    return describe_export(service.home, service.export(id, wanted.cluster if wanted else None))
+
+
+@router.get("")
+def list_exports(id: JobId, service: Service, window: Window) -> ExportPage:
+    """The job's exports, oldest first."""
+    stored = service.store.followups.of(service.status(id).id, KIND)
+    exports = [get_export(id, export.id, service) for export in stored[window.rows]]
+    return ExportPage(exports=exports, **window.page(len(stored)))
+
+
+@router.get("/{export}")
+def get_export(id: JobId, export: str, service: Service) -> Export:
+    """Its state and, once it has succeeded, its files."""
+    return describe_export(service.home, service.followup(id, export, KIND))
+
+
+@router.delete("/{export}", status_code=204)
+def delete_export(id: JobId, export: str, service: Service) -> None:
+    """Free its space on the service's disk. It can be made again."""
+    service.remove_export(id, export)
+
+
+@router.get(
+    "/{export}/files/{name:path}",
+    response_class=FileResponse,
+    responses={200: {"content": {"application/octet-stream": BINARY}}},
+)
+def download_file(id: JobId, export: str, name: str, service: Service) -> FileResponse:
+    """One of its files. `Range` is honoured."""
+    if name not in [file.name for file in get_export(id, export, service).files]:
+        raise NotFound(f"The export has no file '{name}'.")
+    path = export_folder(service.home, service.followup(id, export, KIND)) / name
+    return FileResponse(path, media_type="application/octet-stream")

@@ -1,0 +1,42 @@
+"""What several routes take."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from fastapi import Depends, Path, Query, Request
+
+from merge_service.coordinator import Coordinator
+
+MOST_ROWS = 2**31
+
+
+@dataclass(frozen=True)
+class _Window:
+    offset: int
+    limit: int
+
+    def page(self, total: int) -> dict[str, Any]:
+        end = self.offset + self.limit
+        return {"total": total, "next_offset": end if end < total else None}
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.offset, self.offset + self.limit)
+
+
+# These are async, as FastAPI would hand a plain function to a thread.
+async def _coordinator(request: Request) -> Coordinator:
+    coordinator: Coordinator = request.app.state.coordinator
+    return coordinator
+
+
+async def _window(
+    offset: Annotated[int, Query(ge=0, le=MOST_ROWS, description="How many to pass over.")] = 0,
+    limit: Annotated[int, Query(ge=1, le=1000)] = 100,
+) -> _Window:
+    return _Window(offset, limit)
+
+
+Service = Annotated[Coordinator, Depends(_coordinator)]
+Window = Annotated[_Window, Depends(_window)]
+JobId = Annotated[str, Path(description="The job's whole id.", examples=["740ed864e2cd"])]

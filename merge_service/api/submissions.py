@@ -1,0 +1,79 @@
+"""Routes that take a job, or a table for one."""
+
+import hashlib
+from pathlib import Path
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, Header, Query, Request, Response
+
+from merge_service.api.parameters import Service
+from merge_service.api.schema import BINARY, JOB_BODY
+from merge_service.job_file import resolve_paths
+from merge_service.job_text import parse_text
+from merge_service.results import Overview, Status, Upload
+from merge_service.spec import Job, salvage_job
+from merge_service.store.jobs import Submission
+from workers.errors import Findings
+
+router = APIRouter(tags=["Submitting"])
+
+
+async def _read_body(request: Request) -> tuple[bytes, bool]:
+    return await request.body(), "yaml" not in request.headers.get("content-type", "")
+
+
+def _read_job(body: Annotated[tuple[bytes, bool], Depends(_read_body)]) -> tuple[Job, Findings]:
+    findings = Findings()
+    job = salvage_job(parse_text(body[0], "The body", is_json=body[1]), findings)
+    return resolve_paths(job, Path.cwd()), findings
+
+
+PostedJob = Annotated[tuple[Job, Findings], Depends(_read_job)]
+
+
+@router.post(
+    "/jobs",
+    status_code=201,
+    openapi_extra=JOB_BODY,
+    responses={200: {"model": Status, "description": "The job that this key has already made."}},
+)
+def submit_job(
+    posted: PostedJob,
+    service: Service,
+    response: Response,
+    idempotency_key: Annotated[
+        str | None,
+        Header(alias="Idempotency-Key", min_length=1, max_length=255, examples=["nightly-0412"]),
+    ] = None,
+) -> Status:
+    """Check a job and queue it. Sent again with the same `Idempotency-Key`, it stays one job."""
+    job, findings = posted
+    digest = hashlib.sha256(job.model_dump_json(exclude_defaults=True).encode()).hexdigest()
+    submission = Submission(idempotency_key, digest) if idempotency_key else None
+    if job_id := service.admit(submission):
+        findings.refuse_if_any()
+        response.status_code = 200
+    else:
+        job_id = service.submit(service.check(job, findings), submission)
+    response.headers["Location"] = f"/v1/jobs/{job_id}"
+    return service.status(job_id)
+
+
+@router.post("/jobs/check", openapi_extra=JOB_BODY)
+def check_job(posted: PostedJob, service: Service) -> Overview:
+    """Say what a job would do, or refuse it with all its problems. Nothing is stored."""
+    return service.check(*posted).overview
+
+
+@router.post(
+    "/uploads",
+    status_code=201,
+    openapi_extra={"requestBody": {"content": {"application/octet-stream": BINARY}}},
+)
+async def upload_table(
+    name: Annotated[str, Query(description="Its ending tells the format.", examples=["train.csv"])],
+    request: Request,
+    service: Service,
+) -> Upload:
+    """Keep a table of questions, for jobs to name."""
+    return Upload(dataset=await service.home.uploads.add(name, request.stream()))

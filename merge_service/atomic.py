@@ -1,0 +1,57 @@
+"""Files and folders that appear whole or not at all."""
+
+import contextlib
+import glob
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+
+@contextlib.contextmanager
+def staged_folder(target: Path) -> Iterator[Path]:
+    """An empty folder that takes the place of `target` if the block ends well."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    sweep(target)
+    # A new name each time, as a killed coordinator's worker may still write to the last one.
+    staging = _beside(target)
+    staging.mkdir()
+    try:
+        yield staging
+        for path in staging.rglob("*"):
+            flush(path)
+        if target.exists():
+            target.rename(_beside(target))
+        staging.rename(target)
+    finally:
+        sweep(target)
+
+
+def write_text(target: Path, text: str) -> None:
+    partial = target.with_name(f".{target.name}.partial")
+    try:
+        partial.write_text(text, encoding="utf-8")
+        flush(partial)
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def sweep(target: Path) -> None:
+    """Remove what interrupted attempts at the folder `target` have left."""
+    for leftover in target.parent.glob(f".{glob.escape(target.name)}.partial*"):
+        shutil.rmtree(leftover, ignore_errors=True)
+
+
+def flush(path: Path) -> None:
+    """Without this, a power cut could leave the new name on an empty file."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _beside(target: Path) -> Path:
+    return target.with_name(f".{target.name}.partial-{secrets.token_hex(4)}")

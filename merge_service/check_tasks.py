@@ -1,0 +1,106 @@
+"""The check of a job's tasks: that they load, fit the context, and keep the test apart."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from merge_service.access import Access
+from merge_service.job_file import UPLOAD
+from merge_service.spec import Job
+from workers.errors import Findings, InputError
+from workers.lengths import Lengths, Ruler, most_of
+from workers.overlap import seen_in_training
+from workers.plan import QuestionPlan, Split, TaskPlan
+from workers.questions import BuiltTask, build_task
+from workers.spec import TableTask, Task
+from workers.tables import read_table
+
+
+@dataclass(frozen=True)
+class CheckedTasks:
+    """Of the tasks that could be loaded."""
+
+    plan: QuestionPlan
+    sizes: dict[Split, int]
+    lengths: Lengths
+    fingerprints: dict[str, str]
+    prompt: str
+
+
+def check_tasks(
+    job: Job, access: Access | None, ruler: Ruler | None, findings: Findings, tolerant: bool
+) -> CheckedTasks:
+    if job.train.subset < len(job.train.tasks):
+        findings.add("train.subset: it must allow at least one question for each task.")
+    train = _build("train", job.train.tasks, access, findings)
+    test = _build("test", job.test.tasks, access, findings)
+    lengths = [Lengths()]
+    for task in train + test:
+        with findings.noting():
+            if ruler:
+                lengths.append(ruler.measure(task))
+                _note_overlong(task, ruler, findings, tolerant)
+    for task in test:
+        _note_overlap(task, train, findings, tolerant or job.test.allow_overlap)
+
+    train_size, test_size = (sum(task.size for task in tasks) for tasks in (train, test))
+    train_plans, test_plans = (tuple(task.plan for task in tasks) for tasks in (train, test))
+    return CheckedTasks(
+        plan=QuestionPlan(train_plans, test_plans, job.train.subset, job.seed),
+        sizes={"subset": min(job.train.subset, train_size), "train": train_size, "test": test_size},
+        lengths=most_of(lengths),
+        fingerprints={task.plan.key: task.fingerprint for task in train + test},
+        prompt=str(train[0].sets[0].questions[0][0].args[0]) if train else "",
+    )
+
+
+def _build(
+    section: str, tasks: Sequence[Task], access: Access | None, findings: Findings
+) -> list[BuiltTask]:
+    built = []
+    for index, task in enumerate(tasks):
+        with findings.noting():
+            built.append(build_task(_plan(f"{section}.tasks[{index}]", task, access)))
+    return built
+
+
+def _plan(key: str, task: Task, access: Access | None) -> TaskPlan:
+    admitted = access.admit_task(key, task) if access else task
+    if not (isinstance(task, TableTask) and isinstance(admitted, TableTask)):
+        return TaskPlan(key, admitted)
+    if admitted.dataset.startswith(UPLOAD):
+        raise InputError(f"{key}.dataset: an upload exists only on its service. Give the file.")
+    known_as = task.dataset.partition("/")[2] if admitted is not task else task.dataset
+    return TaskPlan(key, task, read_table(key, admitted, known_as))
+
+
+def _note_overlong(task: BuiltTask, ruler: Ruler, findings: Findings, tolerant: bool) -> None:
+    if excess := ruler.overlong(task):
+        tolerated = tolerant or task.plan.spec.truncate
+        remedy = (
+            "They lose their beginnings."
+            if tolerated
+            else "Shorten them, lower max_new_tokens, or set `truncate: true` to cut their starts."
+        )
+        findings.add(
+            f"{task.plan.key}: {len(excess):,} of {task.size:,} prompts, with their answers, do "
+            f"not fit the model's context of {ruler.context:,} tokens ({_listed(list(excess))}; "
+            f"up to {max(excess.values()):,} tokens too long). {remedy}",
+            tolerated,
+        )
+
+
+def _note_overlap(
+    task: BuiltTask, train: Sequence[BuiltTask], findings: Findings, tolerated: bool
+) -> None:
+    if seen := seen_in_training(task, train):
+        remedy = "" if tolerated else " Remove them, or set `test.allow_overlap: true`."
+        findings.add(
+            f"{task.plan.key}: {len(seen):,} of {task.size:,} test questions also stand in the "
+            f"training set ({_listed(seen)}), so its score is not held out.{remedy}",
+            tolerated,
+        )
+
+
+def _listed(numbers: Sequence[int]) -> str:
+    more = ", ..." if len(numbers) > 5 else ""
+    return f"question{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:5]))}{more}"

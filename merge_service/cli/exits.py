@@ -1,0 +1,13 @@
+"""The exit codes."""
+
+import sys
+from typing import NoReturn
+
+FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+
+def fail(message: str, code: int) -> NoReturn:
+    print(message, file=sys.stderr)
+    sys.exit(code)

@@ -1,0 +1,127 @@
+"""Commands that work on this machine."""
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from merge_service.cli.exits import INTERRUPTED, fail
+from merge_service.cli.options import AsJson, JobFile
+from workers.errors import Findings, InputError
+
+commands = typer.Typer()
+
+_OUT_HELP = "The folder for result.json, model/ and the stored scores."
+
+
+@commands.command()
+def demo(
+    out: Annotated[Path | None, typer.Option(help=f"{_OUT_HELP} Default: runs/demo-SEED")] = None,
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The search's seed.")] = 0,
+) -> None:
+    """Merge the bundled toy models. It needs no GPU and no download."""
+    from merge_service.demo import JOB_FILE
+
+    _run(JOB_FILE, out or Path("runs", f"demo-{seed}"), seed=seed)
+
+
+@commands.command()
+def run(job_file: JobFile, out: Annotated[Path, typer.Option(help=_OUT_HELP)]) -> None:
+    """Run a job on this machine. The same command again resumes it."""
+    _run(job_file, out)
+
+
+@commands.command()
+def check(
+    job_file: JobFile,
+    out: Annotated[
+        Path, typer.Option(help="Where `run` would write, for the disk's room.")
+    ] = Path(),
+    remote: Annotated[bool, typer.Option("--remote", help="Have the service check it.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Report all that is wrong with a job, or what it would do. No weights are loaded."""
+    from merge_service.display import print_overview, print_warnings
+    from merge_service.results import ErrorBody
+
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            if remote:
+                from merge_service.client import Client
+
+                overview = Client().check(job_file)
+            else:
+                from merge_service.job_file import load_job
+
+                job = load_job(job_file, findings := Findings())
+                from merge_service.check import check_job, local_site
+
+                overview = check_job(job, local_site(out), findings).overview
+    except InputError as error:
+        if as_json:
+            print(ErrorBody.of(error).model_dump_json(indent=2))
+        raise
+    print_warnings(overview.warnings)
+    if as_json:
+        print(overview.model_dump_json(indent=2))
+    else:
+        print_overview(overview)
+
+
+@commands.command()
+def serve(
+    home: Annotated[
+        Path, typer.Option(help="The folder for the store and the jobs' files.")
+    ] = Path("~/.merge-service"),
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")] = 8000,
+    ray_address: Annotated[
+        str | None,
+        typer.Option(help="Join the Ray cluster that this machine is in: HOST:PORT, or auto."),
+    ] = None,
+    allow_path: Annotated[
+        list[Path] | None,
+        typer.Option(
+            help="Let jobs read models and tables under this folder. It may be repeated.",
+            envvar="MERGE_SERVICE_ALLOW_PATHS",
+            exists=True,
+            file_okay=False,
+        ),
+    ] = None,
+    tasks: Annotated[
+        Path | None,
+        typer.Option(
+            help="A folder of lm-eval tasks that jobs may name.", exists=True, file_okay=False
+        ),
+    ] = None,
+    keep_workers: Annotated[
+        int,
+        typer.Option(min=0, max=10**7, help="Seconds for which idle workers stay loaded."),
+    ] = 300,
+) -> None:
+    """Take jobs over REST."""
+    from merge_service.serve import Options, serve
+
+    try:
+        serve(Options(home, host, port, ray_address, allow_path or [], tasks, keep_workers))
+    except KeyboardInterrupt:
+        print("Stopped. Unfinished jobs go on at the next start.", file=sys.stderr)
+
+
+def _run(job_file: Path, out: Path, **changes: int) -> None:
+    from merge_service.display import print_result
+    from merge_service.job_file import load_job
+
+    job = load_job(job_file, findings := Findings()).model_copy(update=changes)
+    try:
+        # Ray and some lm-eval tasks print, and stdout is for the result.
+        with contextlib.redirect_stdout(sys.stderr):
+            from merge_service.run import run_job
+
+            result = run_job(job, out, findings)
+    except KeyboardInterrupt:
+        fail("Interrupted. The same command goes on from the stored scores.", INTERRUPTED)
+    print_result(result)
+    print(f"The selected merge is in {out / 'model'}, and all scores in {out / 'result.json'}.")

@@ -1,0 +1,11 @@
+"""Arguments that several commands take."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+JobFile = Annotated[Path, typer.Argument(help="The job, in YAML or JSON.")]
+JobName = Annotated[str, typer.Argument(help="A job's name, its id, or the start of its id.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")]
+Watching = Annotated[bool, typer.Option("--watch", help="Follow the job to its end.")]

@@ -1,0 +1,210 @@
+"""A typed client of the REST routes. The command line is built on it."""
+
+import contextlib
+import os
+import secrets
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from merge_service import discovery
+from merge_service.atomic import staged_folder
+from merge_service.connection import Connection, ServiceError, Unreachable
+from merge_service.results import (
+    UNFINISHED,
+    Export,
+    ExportFile,
+    Generation,
+    GenerationPage,
+    JobPage,
+    Overview,
+    Page,
+    Result,
+    State,
+    Status,
+    Upload,
+    WorkerPage,
+)
+from workers.errors import Findings, InputError, JobFailed
+from workers.plan import WorkerStatus
+
+if TYPE_CHECKING:
+    from merge_service.spec import Job
+
+__all__ = ["Client", "ServiceError", "Unreachable"]
+
+_P = TypeVar("_P", bound=Page)
+_PAGE = 1000
+_DOWNLOAD_TRIES = 30
+
+
+class Client:
+    """What is left out comes from MERGE_SERVICE_URL and MERGE_SERVICE_TOKEN, or else from the
+    service that this account runs on this machine.
+
+    A refusal raises ServiceError, and a service that does not answer Unreachable.
+    """
+
+    def __init__(self, url: str | None = None, token: str | None = None) -> None:
+        self.url = (url or os.environ.get("MERGE_SERVICE_URL") or discovery.find_url()).rstrip("/")
+        token = token or os.environ.get("MERGE_SERVICE_TOKEN") or discovery.find_token(self.url)
+        self._service = Connection(self.url, token)
+
+    def check(self, job: "Job | dict[str, Any] | Path | str") -> Overview:
+        """As `submit`, but nothing is queued."""
+        return self._service.post(Overview, "/v1/jobs/check", self._sendable(job))
+
+    def submit(
+        self, job: "Job | dict[str, Any] | Path | str", idempotency_key: str | None = None
+    ) -> Status:
+        """Queue a job, or a job file. Its local tables are sent along; its models are not."""
+        key = idempotency_key or secrets.token_hex(16)
+        if not (key.isascii() and key.isprintable()):
+            raise InputError("The idempotency key must be printable ASCII.")
+        request = (Status, "/v1/jobs", self._sendable(job), {"Idempotency-Key": key})
+        try:
+            return self._service.post(*request)
+        except Unreachable:
+            # It may have arrived all the same. The key keeps it one job.
+            return self._service.post(*request)
+
+    def upload(self, table: Path) -> str:
+        """What a task calls the table on the service."""
+        with table.open("rb") as file:
+            return self._service.post_file(Upload, "/v1/uploads", file, name=table.name).dataset
+
+    def jobs(self, state: State | None = None, limit: int | None = None) -> list[Status]:
+        """The newest first."""
+        pages = self._pages(JobPage, "/v1/jobs", limit, order="newest", state=state)
+        return [job for page in pages for job in page.jobs][:limit]
+
+    def find(self, text: str) -> Status:
+        """The one job that has this name, or whose id starts so."""
+        page = self._service.get(JobPage, "/v1/jobs", match=text, order="newest", limit=10)
+        if exact := [job for job in page.jobs if job.id == text or page.total == 1]:
+            return exact[0]
+        if not page.jobs:
+            raise InputError(f"No job has the name '{text}', or an id that starts so.")
+        listed = ", ".join(f"{job.id} ({job.state})" for job in page.jobs)
+        raise InputError(f"'{text}' fits {page.total} jobs. Give one's id, newest first: {listed}.")
+
+    def status(self, job_id: str) -> Status:
+        return self._service.get(Status, f"/v1/jobs/{job_id}")
+
+    def generations(self, job_id: str) -> list[Generation]:
+        pages = self._pages(GenerationPage, f"/v1/jobs/{job_id}/generations")
+        return [generation for page in pages for generation in page.generations]
+
+    def workers(self) -> list[WorkerStatus]:
+        return [w for page in self._pages(WorkerPage, "/v1/workers") for w in page.workers]
+
+    def result(self, job_id: str, so_far: bool = False) -> Result:
+        return self._service.get(Result, f"/v1/jobs/{job_id}/result", so_far=so_far)
+
+    def cancel(self, job_id: str) -> Status:
+        return self._service.post(Status, f"/v1/jobs/{job_id}/cancel")
+
+    def resume(
+        self,
+        job_id: str,
+        add_generations: int = 0,
+        finish: bool = False,
+        budget: dict[str, Any] | None = None,
+        workers: dict[str, Any] | None = None,
+    ) -> Status:
+        how = {"add_generations": add_generations, "finish": finish}
+        body = {**how, "budget": budget, "workers": workers}
+        return self._service.post(Status, f"/v1/jobs/{job_id}/resume", body)
+
+    def watch(
+        self, job_id: str, on_outage: Callable[[Unreachable], None] | None = None
+    ) -> Iterator[Status]:
+        """Each new status, the last being that of the ended job.
+
+        It outlasts a restart of the service. `on_outage` hears of each failed try, and may raise.
+        """
+        last_event = "0"
+        while True:
+            try:
+                for event in self._service.events(f"/v1/jobs/{job_id}/events", last_event):
+                    last_event = event.get("id", last_event)
+                    if event.get("event") == "status":
+                        yield (status := Status.model_validate_json(event["data"]))
+                        if status.state not in UNFINISHED:
+                            return
+            except Unreachable as outage:
+                if on_outage:
+                    on_outage(outage)
+            time.sleep(1)
+
+    def wait(self, job_id: str) -> Status:
+        *_, last = self.watch(job_id)
+        return last
+
+    def export(
+        self,
+        job_id: str,
+        folder: Path | str,
+        cluster: int | None = None,
+        on_progress: Callable[[Export, int], None] = lambda export, received: None,
+    ) -> Export:
+        """Download an optimum, by default the selected one. `folder` appears whole or not at all.
+
+        `on_progress` gets the export and the bytes received so far.
+        """
+        folder, route = Path(folder).expanduser().resolve(), f"/v1/jobs/{job_id}/exports"
+        if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
+            raise InputError(f"The folder {folder} would be overwritten: choose another.")
+        export = self._service.post(Export, route, {"cluster": cluster})
+        while export.state in UNFINISHED:
+            on_progress(export, 0)
+            time.sleep(0.5)
+            with contextlib.suppress(Unreachable):
+                export = self._service.get(Export, f"{route}/{export.id}")
+        if export.state != "succeeded":
+            raise JobFailed(f"Its export could not be made. {export.error}")
+        received = 0
+        with staged_folder(folder) as staging:
+            for file in export.files:
+                for size in self._download(f"{route}/{export.id}", file, staging):
+                    received += size
+                    on_progress(export, received)
+        return export
+
+    def _download(self, route: str, file: ExportFile, folder: Path) -> Iterator[int]:
+        """The size of each piece. A broken connection is taken up where it broke."""
+        path = folder / file.name
+        if not path.resolve().is_relative_to(folder):
+            raise InputError(f"The service named a file outside the export: {file.name}.")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("wb") as target:
+            for tries_left in reversed(range(_DOWNLOAD_TRIES)):
+                try:
+                    for piece in self._service.pieces(f"{route}/files/{file.name}", target.tell()):
+                        yield target.write(piece)
+                    return
+                except Unreachable:
+                    if not tries_left:
+                        raise
+                    time.sleep(2)
+
+    def _pages(
+        self, kind: type[_P], route: str, most: int | None = None, **filters: Any
+    ) -> Iterator[_P]:
+        offset: int | None = 0
+        while offset is not None and (most is None or offset < most):
+            window = {"offset": offset, "limit": min(most or _PAGE, _PAGE)}
+            yield (page := self._service.get(kind, route, **filters, **window))
+            offset = page.next_offset
+
+    def _sendable(self, job: "Job | dict[str, Any] | Path | str") -> dict[str, Any]:
+        from merge_service.sending import prepare
+
+        sendable = prepare(job, self.upload, findings := Findings())
+        if findings.problems:
+            # To the bad keys, add what the service finds wrong with the rest.
+            with findings.noting():
+                self._service.post(Overview, "/v1/jobs/check", sendable)
+            raise findings.refusal()
+        return sendable

@@ -1,0 +1,107 @@
+"""The coordinator's workers. They stay loaded from one job to the next on the same sources."""
+
+import time
+from dataclasses import replace
+
+from merge_service.checked import CheckedJob
+from merge_service.progress import Turn
+from merge_service.staffing import Staffing, describe_worker, least_request, plan_workers
+from workers import nodes
+from workers.errors import Stopped
+from workers.plan import WorkerStatus
+from workers.pool import Pool
+
+
+class Crew:
+    """One thread hires and dismisses. Any may look, or `interrupt`.
+
+    On a cluster that `can_grow`, a job for which there is no node waits. Otherwise it is refused.
+    """
+
+    def __init__(self, can_grow: bool, idle_seconds: float) -> None:
+        self._can_grow, self._idle_seconds = can_grow, idle_seconds
+        self._pool: Pool | None = None
+        self._kept_until = 0.0
+
+    def staff(self, job: CheckedJob) -> Staffing | None:
+        staffing = plan_workers(job, nodes.survey(), self._can_grow)
+        if staffing:
+            nodes.check_folders(staffing.nodes, job.merge.sources)
+        return staffing
+
+    def hire(self, job: CheckedJob, turn: Turn) -> Pool:
+        staffing = self.staff(job) or self._await_node(job, turn)
+        if self._pool and self._serves(self._pool, staffing):
+            self._pool.assign(staffing.plan, staffing.least, staffing.most)
+        else:
+            self.dismiss()
+            self._pool = Pool(staffing.plan, staffing.least, staffing.most)
+        # `interrupt` may have come before there was a pool to stop.
+        if turn.stop.is_set():
+            raise Stopped
+        return self._pool
+
+    def hire_to_merge(self, job: CheckedJob, turn: Turn) -> Pool:
+        """For a job that scores nothing, any workers that hold its sources will do."""
+        pool = self._pool
+        if pool and pool.is_usable and pool.workers:
+            held = (pool.plan.merge.sources, pool.plan.settings.dtype)
+            if held == (job.merge.sources, job.spec.models.dtype):
+                plan = replace(pool.plan, merge=job.merge, questions=job.questions)
+                pool.assign(plan, 1, len(pool.workers))
+                return pool
+        one = job.spec.workers.model_copy(update={"count": 1})
+        return self.hire(replace(job, spec=job.spec.model_copy(update={"workers": one})), turn)
+
+    def rest(self) -> None:
+        if self._pool:
+            self._pool.rest()
+            self._kept_until = time.monotonic() + self._idle_seconds
+
+    @property
+    def seconds_to_dismissal(self) -> float | None:
+        """Of workers at rest, if there are any."""
+        return max(0.0, self._kept_until - time.monotonic()) if self._pool else None
+
+    def interrupt(self) -> None:
+        if pool := self._pool:
+            pool.stop()
+
+    def dismiss(self) -> None:
+        if self._pool:
+            self._pool.close()
+            self._pool = None
+
+    @property
+    def workers(self) -> list[WorkerStatus]:
+        pool = self._pool
+        return list(pool.workers) if pool else []
+
+    @property
+    def waiting_for(self) -> str | None:
+        pool = self._pool
+        if not (pool and (missing := pool.missing)):
+            return None
+        each = describe_worker(pool.plan.resources, pool.plan.ranks)
+        return f"{each} to be free on one node" + (f", {missing} times" if missing > 1 else "")
+
+    def _serves(self, pool: Pool, staffing: Staffing) -> bool:
+        """Loaded workers keep their reservations, so longer questions must fit beside them."""
+        plan, kept = staffing.plan, pool.workers[: staffing.most]
+        room = {node.id: node.memory for node in staffing.nodes}
+        each = plan.ranks * plan.resources["memory"]
+        places = [worker.node for worker in kept if worker.node]
+        fits = all(places.count(node) * each <= room.get(node, 0) for node in places)
+        return pool.is_usable and plan.loads_like(pool.plan) and fits
+
+    def _await_node(self, job: CheckedJob, turn: Turn) -> Staffing:
+        """Memory cannot be planned until there is a node to look at."""
+        self.dismiss()
+        resources, ranks = least_request(job, nodes.survey())
+        turn.progress.waiting_for = f"a node with {describe_worker(resources, ranks)}"
+        with nodes.demanding(resources, ranks):
+            while not (staffing := self.staff(job)):
+                if turn.stop.wait(1):
+                    raise Stopped
+        turn.progress.waiting_for = None
+        return staffing

@@ -1,0 +1,93 @@
+"""Exports: any optimum of a job as a model folder, to be downloaded."""
+
+import contextlib
+import hashlib
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from merge_service.atomic import staged_folder
+from merge_service.check import Site
+from merge_service.crew import Crew
+from merge_service.home import Home
+from merge_service.outputs import write_model
+from merge_service.progress import Turn
+from merge_service.results import Export, ExportFile, Optimum, Result
+from merge_service.resuming import check_sources_again
+from merge_service.store.followups import Followup
+from workers.errors import InputError
+
+KIND = "export"
+
+
+class _Request(BaseModel):
+    """The result is kept with it, because the job may go on and come to another."""
+
+    cluster: int
+    result: Result
+
+    @property
+    def optimum(self) -> Optimum:
+        return next(optimum for optimum in self.result.optima if optimum.cluster == self.cluster)
+
+
+def request_export(job_id: str, result: Result, cluster: int | None) -> Followup:
+    """The same optimum of the same result gives the same id."""
+    clusters = [optimum.cluster for optimum in result.optima]
+    if cluster is not None and cluster not in clusters:
+        listed = ", ".join(map(str, clusters))
+        raise InputError(f"cluster: the job has no optimum of cluster {cluster}. It has {listed}.")
+    cluster = result.selected.cluster if cluster is None else cluster
+    request = _Request(cluster=cluster, result=result).model_dump_json()
+    digest = hashlib.sha256((job_id + request).encode()).hexdigest()
+    return Followup(digest[:16], job_id, KIND, request)
+
+
+def export_folder(home: Home, export: Followup) -> Path:
+    return home.job_folder(export.job) / "exports" / export.id
+
+
+def link_saved_model(home: Home, export: Followup) -> bool:
+    """Make the export from the job's model/ if that is the same model, at no cost in space."""
+    request, folder = _Request.model_validate_json(export.request), home.job_folder(export.job)
+    with contextlib.suppress(OSError, ValueError):
+        saved = Result.model_validate_json((folder / "result.json").read_bytes())
+        if request.optimum.selected and saved == request.result:
+            files = _files(folder / "model")
+            if not any(name.suffix == ".safetensors" for name in files):
+                return False
+            with staged_folder(export_folder(home, export)) as staging:
+                for name in files:
+                    (staging / name).parent.mkdir(exist_ok=True)
+                    os.link(folder / "model" / name, staging / name)
+            return True
+    return False
+
+
+def make_export(export: Followup, home: Home, site: Site, crew: Crew, turn: Turn) -> None:
+    request, stored = _Request.model_validate_json(export.request), home.store.jobs.get(export.job)
+    job = check_sources_again(stored, site).with_dtype(stored.dtype)
+    pool = crew.hire_to_merge(job, turn)
+    if stored.overview:
+        sizes = {split: stored.overview.questions[split] for split in job.sizes}
+        job = replace(job, spec=stored.spec, sizes=sizes)
+    write_model(job, request.result, request.optimum, pool, export_folder(home, export))
+
+
+def describe_export(home: Home, export: Followup) -> Export:
+    folder = export_folder(home, export)
+    names = _files(folder) if export.state == "succeeded" else []
+    return Export(
+        id=export.id,
+        job=export.job,
+        cluster=_Request.model_validate_json(export.request).cluster,
+        state=export.state,
+        error=export.error,
+        files=[ExportFile(name=str(name), size=(folder / name).stat().st_size) for name in names],
+    )
+
+
+def _files(folder: Path) -> list[Path]:
+    return sorted(path.relative_to(folder) for path in folder.rglob("*") if path.is_file())

@@ -1,0 +1,74 @@
+"""Tell the optimizer of a generation, and keep a summary of what came of it."""
+
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from merge_service.optimizer import Optimizer
+from merge_service.results import ClusterScores, Generation
+from merge_service.store import Store
+from merge_service.store.scores import Candidate
+from optimizers.clusters import NO_CLUSTER
+from workers.plan import Weights
+
+
+@dataclass(frozen=True)
+class Member:
+    weights: Weights
+    score: float | None
+    cluster: int | None
+
+
+class History:
+    def __init__(self, store: Store, job_id: str, groups: int) -> None:
+        stored = store.jobs.get(job_id)
+        self.optimizer = Optimizer(stored.spec, groups, stored.schedule)
+        self.members: list[Member] = []
+        self._scores, self._id, self._told = store.scores, job_id, 0
+        self._recorded = store.scores.generation_count(job_id)
+
+    def tell(self, candidates: Sequence[Candidate]) -> None:
+        weights = [candidate.weights for candidate in candidates]
+        scores = [candidate.outcome.score for candidate in candidates]
+        clusters = [None if c == NO_CLUSTER else c for c in self.optimizer.tell(weights, scores)]
+        members = list(map(Member, weights, scores, clusters))
+        self.members += members
+        self._told += 1
+        if self._told > self._recorded:
+            subset = max(len(candidate.outcome.question_scores) for candidate in candidates)
+            summary = _summarise(self._told, members, subset)
+            self._scores.add_generation(self._id, summary, clusters, self.optimizer.centres())
+
+
+def restore(store: Store, job_id: str) -> None:
+    """Replay scores that have no summaries, as those from a store of version 1."""
+    stored = store.jobs.get(job_id)
+    whole = stored.evaluations // stored.spec.optimizer.population
+    if store.scores.generation_count(job_id) >= whole:
+        return
+    history = History(store, job_id, len(store.scores.candidates(job_id, 0)[0].weights[0]))
+    for generation in range(whole):
+        history.optimizer.ask()
+        candidates = [c for _, c in sorted(store.scores.candidates(job_id, generation).items())]
+        if any(candidate.outcome.score is not None for candidate in candidates):
+            history.tell(candidates)
+
+
+def _summarise(number: int, members: Sequence[Member], subset: int) -> Generation:
+    scores = [member.score for member in members if member.score is not None]
+    clusters = []
+    for cluster in sorted({member.cluster for member in members if member.cluster is not None}):
+        own = [member.score for member in members if member.cluster == cluster]
+        scored = [score for score in own if score is not None]
+        best, median = (max(scored), statistics.median(scored)) if scored else (None, None)
+        clusters.append(ClusterScores(cluster=cluster, size=len(own), best=best, median=median))
+    return Generation(
+        number=number,
+        best=max(scores),
+        median=statistics.median(scores),
+        failed=len(members) - len(scores),
+        unclustered=sum(member.cluster is None for member in members),
+        clusters=clusters,
+        evaluations=number * len(members),
+        answers=number * len(members) * subset,
+    )

@@ -1,0 +1,14 @@
+"""The bounds on what is accepted. Each lies well above real use."""
+
+JOB_BYTES = 2**20
+UPLOAD_BYTES = 2**28
+NESTING = 16
+VALUES = 10_000  # in a job, each YAML alias counting as all that it stands for
+
+POPULATION = 4096
+GENERATIONS = 100_000
+CLUSTERS = 256
+FINETUNES = 64
+TASKS = 256
+
+QUEUE = 1000

@@ -1,0 +1,66 @@
+"""The best so far of a job that has not come to its end, in the shape of a result."""
+
+import numpy as np
+
+from merge_service.checked import baseline_weights, finetune_names
+from merge_service.optima import nearest, scores_of
+from merge_service.results import Baseline, Optimum, Result
+from merge_service.store import Store
+from merge_service.store.scores import Candidate
+from workers.plan import Outcome, Split, Weights, Work
+
+
+def standings(store: Store, job_id: str) -> Result | None:
+    """Each cluster's best candidate, with whatever scores it has. None before the first score."""
+    stored, bests = store.jobs.get(job_id), _bests(store, job_id)
+    if not bests:
+        return None
+
+    def final(weights: Weights, split: Split) -> Outcome:
+        return store.scores.final(job_id, Work(weights, split)) or Outcome()
+
+    leader = max(bests, key=lambda cluster: _score(bests[cluster]))
+    optima = [
+        Optimum(
+            cluster=cluster,
+            selected=cluster == leader,
+            origin="member",
+            weights=best.weights,
+            **scores_of(final(best.weights, "test"), best.outcome, final(best.weights, "train")),
+        )
+        for cluster, best in bests.items()
+    ]
+    names, groups = finetune_names(stored.spec.models.finetunes), len(optima[0].weights[0])
+    splits: tuple[Split, ...] = ("test", "subset", "train")
+    baselines = [
+        Baseline(name=name, **scores_of(*(final(weights, split) for split in splits)))
+        for name, weights in baseline_weights(names, groups).items()
+    ]
+    overview = stored.overview
+    return Result(
+        name=stored.spec.name,
+        finetunes=names,
+        groups=overview.groups if overview else [f"group {group}" for group in range(groups)],
+        optima=optima,
+        baselines=[baseline for baseline in baselines if baseline.train_score is not None],
+        generations=stored.evaluations // stored.spec.optimizer.population,
+        evaluations=stored.evaluations,
+        failed_evaluations=store.scores.failures(job_id),
+        answers_generated=stored.evaluations * len(bests[leader].outcome.question_scores),
+        final=False,
+    )
+
+
+def _bests(store: Store, job_id: str) -> dict[int, Candidate]:
+    """The best candidate that is in no cluster counts for the nearest one."""
+    centres = store.scores.centres(job_id)
+    found = {cluster: store.scores.best(job_id, cluster) for cluster in range(len(centres))}
+    bests = {cluster: best for cluster, best in found.items() if best}
+    if stray := store.scores.best(job_id, None):
+        cluster = nearest(np.array(centres), stray.weights) if centres else 0
+        bests[cluster] = max(bests.get(cluster, stray), stray, key=_score)
+    return dict(sorted(bests.items()))
+
+
+def _score(candidate: Candidate) -> float:
+    return candidate.outcome.score or 0.0

@@ -1,0 +1,21 @@
+"""The job store: one SQLite file, written as each score arrives."""
+
+from pathlib import Path
+
+from merge_service.store.database import Database
+from merge_service.store.followups import Followups
+from merge_service.store.jobs import Jobs
+from merge_service.store.scores import Scores
+
+
+class Store:
+    """Any thread may call it. Each call is one transaction."""
+
+    def __init__(self, path: Path) -> None:
+        self._database = Database(path)
+        self.jobs = Jobs(self._database)
+        self.scores = Scores(self._database)
+        self.followups = Followups(self._database)
+
+    def close(self) -> None:
+        self._database.close()

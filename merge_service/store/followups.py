@@ -1,0 +1,49 @@
+"""Stored follow-ups: short work for the workers on behalf of a job, such as an export."""
+
+from dataclasses import dataclass
+
+from merge_service.results import UNFINISHED, State
+from merge_service.store.database import Database
+
+_SELECT = "SELECT id, job, kind, request, state, error FROM followups"
+
+
+@dataclass(frozen=True)
+class Followup:
+    id: str
+    job: str
+    kind: str
+    request: str  # JSON, in a shape that depends on the kind
+    state: State = "queued"
+    error: str | None = None
+
+
+class Followups:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def put(self, followup: Followup) -> None:
+        """At the end of the queue, in place of any that has its id."""
+        self._database.write(
+            "INSERT OR REPLACE INTO followups VALUES (NULL, ?, ?, ?, ?, ?, ?)",
+            *vars(followup).values(),
+        )
+
+    def get(self, followup: str) -> Followup | None:
+        rows = self._database.read(f"{_SELECT} WHERE id = ?", followup)
+        return Followup(*rows[0]) if rows else None
+
+    def of(self, job: str, kind: str) -> list[Followup]:
+        query = f"{_SELECT} WHERE job = ? AND kind = ? ORDER BY number"
+        return [Followup(*row) for row in self._database.read(query, job, kind)]
+
+    def queue(self) -> list[Followup]:
+        query = f"{_SELECT} WHERE state IN (?, ?) ORDER BY number"
+        return [Followup(*row) for row in self._database.read(query, *UNFINISHED)]
+
+    def set_state(self, followup: str, state: State, error: str | None = None) -> None:
+        statement = "UPDATE followups SET state = ?, error = ? WHERE id = ?"
+        self._database.write(statement, state, error, followup)
+
+    def remove(self, followup: str) -> None:
+        self._database.write("DELETE FROM followups WHERE id = ?", followup)

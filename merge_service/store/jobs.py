@@ -1,0 +1,209 @@
+"""The stored jobs: their settings, states, results and events."""
+
+import json
+import secrets
+import sqlite3
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from pydantic import BaseModel
+
+from merge_service.results import UNFINISHED, Overview, Result, State, StateChange, Status
+from merge_service.spec import Job
+from merge_service.store.database import Database
+
+_STATUS = (
+    "id, name, state, error, created_at, finished_at, evaluations, planned_evaluations, "
+    "evaluations / population AS generations, planned_evaluations / population AS "
+    "planned_generations, best_score, cluster_bests, warnings"
+)
+_FILTER = "state = coalesce(?1, state) AND (?2 IS NULL OR name = ?2 OR instr(id, ?2) = 1)"
+_NEXT_TURN = "(SELECT coalesce(max(turn), 0) + 1 FROM jobs)"
+
+
+@dataclass(frozen=True)
+class StoredJob:
+    id: str
+    spec: Job
+    fingerprints: dict[str, str]
+    overview: Overview | None  # none from a store of version 1
+    from_run: bool  # the user's own, with its files in the home itself
+    generations: int  # planned
+    schedule: int
+    evaluations: int
+    search_seconds: float
+    dtype: str | None  # what `auto` came to, once there are scores
+
+
+@dataclass(frozen=True)
+class Submission:
+    idempotency_key: str
+    digest: str  # of the job as it was sent
+
+
+@dataclass(frozen=True)
+class StoredEvent:
+    number: int
+    kind: str
+    data: str
+
+
+class Jobs:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def add(
+        self,
+        spec: Job,
+        fingerprints: dict[str, str],
+        overview: Overview,
+        from_run: bool = False,
+        submission: Submission | None = None,
+    ) -> str:
+        job = secrets.token_hex(6)
+        with self._database.transaction() as connection:
+            connection.execute(
+                "INSERT INTO jobs (id, name, spec, fingerprints, planned_evaluations, state, "
+                "created_at, from_run) VALUES (?, '', '', ?, 0, 'queued', ?, ?)",
+                (job, json.dumps(fingerprints), _now(), from_run),
+            )
+            _queue(connection, job, spec, overview)
+            if submission:
+                connection.execute(
+                    "INSERT INTO submissions VALUES (?, ?, ?)",
+                    (submission.idempotency_key, submission.digest, job),
+                )
+        return job
+
+    def queue_again(self, job: str, spec: Job, overview: Overview) -> None:
+        """Put the job at the end of the queue, to run as far as `overview` says."""
+        with self._database.transaction() as connection:
+            _queue(connection, job, spec, overview)
+
+    def submitted_with(self, idempotency_key: str) -> tuple[str, str] | None:
+        """The job and its digest."""
+        query = "SELECT job, digest FROM submissions WHERE idempotency_key = ?"
+        return next((tuple(row) for row in self._database.read(query, idempotency_key)), None)
+
+    def get(self, job: str) -> StoredJob:
+        (row,) = self._database.read("SELECT * FROM jobs WHERE id = ?", job)
+        return StoredJob(
+            id=job,
+            spec=Job.model_validate_json(row["spec"]),
+            fingerprints=json.loads(row["fingerprints"]),
+            overview=Overview.model_validate_json(row["overview"]) if row["overview"] else None,
+            from_run=bool(row["from_run"]),
+            generations=row["planned_evaluations"] // row["population"],
+            schedule=row["schedule"],
+            evaluations=row["evaluations"],
+            search_seconds=row["search_seconds"],
+            dtype=row["dtype"] if row["evaluations"] else None,
+        )
+
+    def ids(self, from_run: bool | None = None) -> list[str]:
+        query = "SELECT id FROM jobs WHERE from_run = coalesce(?, from_run) ORDER BY number"
+        return [row[0] for row in self._database.read(query, from_run)]
+
+    def settle_origins(self, from_run: bool) -> None:
+        """Of the jobs from a store of version 1, which did not record it."""
+        if self._database.read("SELECT 1 FROM jobs WHERE from_run IS NULL"):
+            self._database.write("UPDATE jobs SET from_run = ? WHERE from_run IS NULL", from_run)
+
+    def mentions(self, text: str) -> bool:
+        return bool(self._database.read("SELECT 1 FROM jobs WHERE instr(spec, ?)", text))
+
+    def set_start(self, job: str, dtype: str, overview: Overview) -> None:
+        self._database.write(
+            "UPDATE jobs SET dtype = ?, overview = coalesce(overview, ?) WHERE id = ?",
+            *(dtype, overview.model_dump_json(), job),
+        )
+
+    def set_state(
+        self, job: str, state: State, error: str | None = None, result: Result | None = None
+    ) -> None:
+        with self._database.transaction() as connection:
+            _set_state(connection, job, state, error)
+            if result:
+                statement = "UPDATE jobs SET result = ? WHERE id = ?"
+                connection.execute(statement, (result.model_dump_json(), job))
+
+    def queue(self) -> list[str]:
+        """The unfinished jobs, in the order they run in."""
+        query = "SELECT id FROM jobs WHERE state IN (?, ?) ORDER BY turn"
+        return [row[0] for row in self._database.read(query, *UNFINISHED)]
+
+    def status(self, job: str) -> Status | None:
+        rows = self._database.read(f"SELECT {_STATUS} FROM jobs WHERE id = ?", job)
+        return _status(rows[0]) if rows else None
+
+    def page(
+        self, offset: int, limit: int, state: State | None, match: str | None, newest_first: bool
+    ) -> tuple[list[Status], int]:
+        """And how many there are in all. `match` is a name, or the start of an id."""
+        rows = self._database.read(
+            f"SELECT {_STATUS} FROM jobs WHERE {_FILTER} "
+            f"ORDER BY number {'DESC' if newest_first else ''} LIMIT ?3 OFFSET ?4",
+            *(state, match, limit, offset),
+        )
+        (total,) = self._database.read(f"SELECT count(*) FROM jobs WHERE {_FILTER}", state, match)
+        return [_status(row) for row in rows], total[0]
+
+    def totals(self) -> dict[State, tuple[int, int]]:
+        """The jobs in each state, and their evaluations."""
+        query = "SELECT state, count(*), sum(evaluations) FROM jobs GROUP BY state"
+        return {row[0]: (row[1], row[2]) for row in self._database.read(query)}
+
+    def result(self, job: str) -> Result | None:
+        (row,) = self._database.read("SELECT result FROM jobs WHERE id = ?", job)
+        return Result.model_validate_json(row[0]) if row[0] else None
+
+    def events(self, job: str, after: int, limit: int) -> list[StoredEvent]:
+        rows = self._database.read(
+            "SELECT number, kind, data FROM events WHERE job = ? AND number > ? "
+            "ORDER BY number LIMIT ?",
+            *(job, after, limit),
+        )
+        return [StoredEvent(*row) for row in rows]
+
+
+def add_event(connection: sqlite3.Connection, job: str, kind: str, data: BaseModel) -> None:
+    connection.execute(
+        "INSERT INTO events SELECT :job, coalesce(max(number), 0) + 1, :kind, :data FROM events "
+        "WHERE job = :job",
+        {"job": job, "kind": kind, "data": data.model_dump_json()},
+    )
+
+
+def _status(row: sqlite3.Row) -> Status:
+    lists = {name: json.loads(row[name]) for name in ("cluster_bests", "warnings")}
+    return Status.model_validate(dict(row) | lists)
+
+
+def _queue(connection: sqlite3.Connection, job: str, spec: Job, overview: Overview) -> None:
+    connection.execute(
+        "UPDATE jobs SET name = :name, spec = :spec, overview = :overview, "
+        "warnings = json_extract(:overview, '$.warnings'), population = :population, "
+        "planned_evaluations = :population * :generations, "
+        f"schedule = iif(evaluations, schedule, :generations), turn = {_NEXT_TURN} WHERE id = :job",
+        {
+            "job": job,
+            "name": spec.name,
+            "spec": spec.model_dump_json(),
+            "overview": overview.model_dump_json(),
+            "population": overview.population,
+            "generations": overview.generations,
+        },
+    )
+    _set_state(connection, job, "queued", None)
+
+
+def _set_state(connection: sqlite3.Connection, job: str, state: State, error: str | None) -> None:
+    connection.execute(
+        "UPDATE jobs SET state = ?, error = ?, finished_at = ? WHERE id = ?",
+        (state, error, None if state in UNFINISHED else _now(), job),
+    )
+    add_event(connection, job, "state", StateChange(state=state, error=error))
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")

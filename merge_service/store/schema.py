@@ -1,0 +1,88 @@
+"""The store's tables. Migration n takes a store from version n to n + 1, and is never edited."""
+
+MIGRATIONS = [
+    """
+    CREATE TABLE jobs (
+        number INTEGER PRIMARY KEY,
+        id TEXT NOT NULL UNIQUE,
+        name TEXT NOT NULL,
+        spec TEXT NOT NULL,
+        fingerprints TEXT NOT NULL,
+        dtype TEXT,
+        state TEXT NOT NULL,
+        error TEXT,
+        created_at TEXT NOT NULL,
+        finished_at TEXT,
+        planned_evaluations INTEGER NOT NULL,
+        evaluations INTEGER NOT NULL DEFAULT 0,
+        best_score REAL,
+        search_seconds REAL NOT NULL DEFAULT 0,
+        result TEXT
+    );
+    CREATE TABLE candidates (
+        job TEXT NOT NULL REFERENCES jobs (id),
+        generation INTEGER NOT NULL,
+        position INTEGER NOT NULL,
+        weights TEXT NOT NULL,
+        score REAL,
+        outcome TEXT NOT NULL,
+        PRIMARY KEY (job, generation, position)
+    );
+    -- The scoring that follows the search: of the clusters' offers, and of the baselines.
+    CREATE TABLE finals (
+        job TEXT NOT NULL REFERENCES jobs (id),
+        split TEXT NOT NULL,
+        weights TEXT NOT NULL,
+        outcome TEXT NOT NULL,
+        PRIMARY KEY (job, split, weights)
+    );
+    """,
+    # Two things need more than SQL. `Home` settles `from_run`, and `history.restore` replays the
+    # scores for their clusters and generations.
+    """
+    ALTER TABLE jobs ADD from_run INTEGER;
+    ALTER TABLE jobs ADD turn INTEGER NOT NULL DEFAULT 0;  -- the order of the queue
+    ALTER TABLE jobs ADD population INTEGER NOT NULL DEFAULT 1;
+    -- The generations that the optimizer's schedule is laid out for. Adding more leaves it.
+    ALTER TABLE jobs ADD schedule INTEGER NOT NULL DEFAULT 1;
+    ALTER TABLE jobs ADD overview TEXT;
+    ALTER TABLE jobs ADD warnings TEXT NOT NULL DEFAULT '[]';
+    ALTER TABLE jobs ADD cluster_bests TEXT NOT NULL DEFAULT '[]';
+    UPDATE jobs SET turn = number, population = json_extract(spec, '$.optimizer.population');
+    UPDATE jobs SET schedule = planned_evaluations / population;
+    CREATE INDEX jobs_in_turn ON jobs (state, turn);
+
+    ALTER TABLE candidates ADD cluster INTEGER;  -- null until a cluster has claimed it
+    CREATE INDEX candidates_by_score ON candidates (job, cluster, score DESC, generation, position);
+    CREATE TABLE generations (
+        job TEXT NOT NULL REFERENCES jobs (id),
+        generation INTEGER NOT NULL,
+        summary TEXT NOT NULL,
+        centres TEXT NOT NULL,
+        PRIMARY KEY (job, generation)
+    );
+    CREATE TABLE events (
+        job TEXT NOT NULL REFERENCES jobs (id),
+        number INTEGER NOT NULL,
+        kind TEXT NOT NULL,
+        data TEXT NOT NULL,
+        PRIMARY KEY (job, number)
+    );
+    CREATE TABLE submissions (
+        idempotency_key TEXT PRIMARY KEY,
+        digest TEXT NOT NULL,
+        job TEXT NOT NULL REFERENCES jobs (id)
+    );
+    CREATE TABLE followups (
+        number INTEGER PRIMARY KEY,
+        id TEXT NOT NULL UNIQUE,
+        job TEXT NOT NULL REFERENCES jobs (id),
+        kind TEXT NOT NULL,
+        request TEXT NOT NULL,
+        state TEXT NOT NULL,
+        error TEXT
+    );
+    """,
+]
+
+SCHEMA_VERSION = len(MIGRATIONS)

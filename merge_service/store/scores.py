@@ -1,0 +1,140 @@
+"""The stored scores: of candidates, of generations, and of the work that follows the search."""
+
+import dataclasses
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pydantic import TypeAdapter
+
+from merge_service.results import Generation
+from merge_service.store.database import Database
+from merge_service.store.jobs import add_event
+from workers.plan import Outcome, Split, Weights, Work
+
+_OUTCOME = TypeAdapter(Outcome)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    weights: Weights
+    outcome: Outcome
+
+
+class Scores:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def add_candidate(
+        self, job: str, generation: int, position: int, candidate: Candidate, search_seconds: float
+    ) -> None:
+        weights, outcome = json.dumps(candidate.weights), candidate.outcome
+        with self._database.transaction() as connection:
+            connection.execute(
+                "INSERT INTO candidates VALUES (?, ?, ?, ?, ?, ?, NULL)",
+                (job, generation, position, weights, outcome.score, _dump(outcome)),
+            )
+            connection.execute(
+                "UPDATE jobs SET evaluations = evaluations + 1, search_seconds = :seconds, "
+                "best_score = coalesce(max(best_score, :score), best_score, :score) "
+                "WHERE id = :job",
+                {"seconds": search_seconds, "score": outcome.score, "job": job},
+            )
+
+    def candidates(self, job: str, generation: int) -> dict[int, Candidate]:
+        """Those of a generation that are scored, by position."""
+        rows = self._database.read(
+            "SELECT position, weights, outcome FROM candidates WHERE job = ? AND generation = ?",
+            *(job, generation),
+        )
+        return {row[0]: _candidate(row[1], row[2]) for row in rows}
+
+    def best(self, job: str, cluster: int | None) -> Candidate | None:
+        """Of a cluster, or of the candidates that belong to none. The earliest wins a tie."""
+        rows = self._database.read(
+            "SELECT weights, outcome FROM candidates WHERE job = ? AND cluster IS ? "
+            "AND score IS NOT NULL ORDER BY score DESC, generation, position LIMIT 1",
+            *(job, cluster),
+        )
+        return _candidate(*rows[0]) if rows else None
+
+    def failures(self, job: str) -> int:
+        query = "SELECT count(*) FROM candidates WHERE job = ? AND score IS NULL"
+        return int(self._database.read(query, job)[0][0])
+
+    def forget_generation(self, job: str, generation: int) -> None:
+        with self._database.transaction() as connection:
+            deleted = connection.execute(
+                "DELETE FROM candidates WHERE job = ? AND generation = ?", (job, generation)
+            )
+            connection.execute(
+                "UPDATE jobs SET evaluations = evaluations - ? WHERE id = ?",
+                (deleted.rowcount, job),
+            )
+
+    def add_generation(
+        self, job: str, summary: Generation, clusters: Sequence[int | None], centres: list[Weights]
+    ) -> None:
+        """`clusters` has one for each candidate, by position."""
+        generation = summary.number - 1
+        with self._database.transaction() as connection:
+            connection.execute(
+                "INSERT INTO generations VALUES (?, ?, ?, ?)",
+                (job, generation, summary.model_dump_json(), json.dumps(centres)),
+            )
+            connection.executemany(
+                "UPDATE candidates SET cluster = ? WHERE job = ? AND generation = ? "
+                "AND position = ?",
+                [(c, job, generation, at) for at, c in enumerate(clusters) if c is not None],
+            )
+            stored = connection.execute("SELECT cluster_bests FROM jobs WHERE id = ?", [job])
+            bests = {best["cluster"]: best["score"] for best in json.loads(stored.fetchone()[0])}
+            for each in summary.clusters:
+                if each.best is not None:
+                    bests[each.cluster] = max(each.best, bests.get(each.cluster, each.best))
+            listed = [{"cluster": cluster, "score": bests[cluster]} for cluster in sorted(bests)]
+            statement = "UPDATE jobs SET cluster_bests = ? WHERE id = ?"
+            connection.execute(statement, (json.dumps(listed), job))
+            add_event(connection, job, "generation", summary)
+
+    def generation_count(self, job: str) -> int:
+        return int(self._database.read("SELECT count(*) FROM generations WHERE job = ?", job)[0][0])
+
+    def generations(self, job: str, offset: int, limit: int) -> list[Generation]:
+        rows = self._database.read(
+            "SELECT summary FROM generations WHERE job = ? AND generation >= ? "
+            "ORDER BY generation LIMIT ?",
+            *(job, offset, limit),
+        )
+        return [Generation.model_validate_json(row[0]) for row in rows]
+
+    def centres(self, job: str) -> list[Weights]:
+        """After the latest generation, if there is one."""
+        query = "SELECT centres FROM generations WHERE job = ? ORDER BY generation DESC LIMIT 1"
+        rows = self._database.read(query, job)
+        return json.loads(rows[0][0]) if rows else []
+
+    def add_final(self, job: str, work: Work, outcome: Outcome) -> None:
+        self._database.write(
+            "INSERT OR REPLACE INTO finals VALUES (?, ?, ?, ?)",
+            *(job, work.split, json.dumps(work.weights), _dump(outcome)),
+        )
+
+    def final(self, job: str, work: Work) -> Outcome | None:
+        rows = self._database.read(
+            "SELECT outcome FROM finals WHERE job = ? AND split = ? AND weights = ?",
+            *(job, work.split, json.dumps(work.weights)),
+        )
+        return _OUTCOME.validate_json(rows[0][0]) if rows else None
+
+    def finalists(self, job: str, split: Split) -> list[Weights]:
+        query = "SELECT weights FROM finals WHERE job = ? AND split = ?"
+        return [json.loads(row[0]) for row in self._database.read(query, job, split)]
+
+
+def _candidate(weights: str, outcome: str) -> Candidate:
+    return Candidate(json.loads(weights), _OUTCOME.validate_json(outcome))
+
+
+def _dump(outcome: Outcome) -> str:
+    return json.dumps(dataclasses.asdict(outcome), separators=(",", ":"))

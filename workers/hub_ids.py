@@ -1,0 +1,22 @@
+"""Hub ids, which the hub's libraries would also take for local paths."""
+
+import re
+from pathlib import Path
+
+from workers.errors import InputError
+
+HUB_ID = re.compile(r"(?P<owner>\w[\w.-]{0,95})/\w[\w.-]{0,95}(?P<revision>@.+)?", re.ASCII)
+
+
+def split_hub_id(key: str, name: str) -> tuple[str, str | None]:
+    """The repository and the revision."""
+    repository, _, revision = name.partition("@")
+    # The cache keeps each revision in a file of that name.
+    if revision.startswith("/") or ".." in revision:
+        raise InputError(f"{key}: '{revision}' is no branch, tag or commit.")
+    if Path(repository).exists():
+        raise InputError(
+            f"{key}: {repository} is a hub id, but a folder of that name in the working folder "
+            "would be read in its place. Work from another folder, or give the folder's path."
+        )
+    return repository, revision or None

@@ -1,0 +1,52 @@
+"""End a local Ray's processes when the process that started them is gone, however it went.
+
+Ray's agents outlive a driver that was killed, and so does a stuck rank, with its GPU. This file
+runs as a small process of its own, and waits for the pipe from its parent to close.
+"""
+
+import contextlib
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+
+@contextlib.contextmanager
+def reaped_folder() -> Iterator[Path]:
+    """A new folder. In the end it is removed, with every process whose HOME it is."""
+    folder = tempfile.mkdtemp(prefix="merge-service-")
+    # In a process group of its own, a signal to the parent's group does not take it along.
+    with subprocess.Popen(
+        [sys.executable, "-P", __file__, folder], stdin=subprocess.PIPE, process_group=0
+    ):
+        yield Path(folder)
+
+
+def _living_in(folder: str) -> list[psutil.Process]:
+    found = psutil.process_iter(["environ"])
+    return [process for process in found if (process.info["environ"] or {}).get("HOME") == folder]
+
+
+def _reap(folder: str) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
+    os.read(sys.stdin.fileno(), 1)
+    # A process may start another before it dies. One that is stuck in a driver may never die.
+    for _ in range(200):
+        if not (processes := _living_in(folder)):
+            break
+        for process in processes:
+            with contextlib.suppress(psutil.Error):
+                process.kill()
+        psutil.wait_procs(processes, timeout=0.05)
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+if __name__ == "__main__":
+    _reap(sys.argv[1])
