@@ -17,7 +17,7 @@ demo: install
 	@$(BIN)/merge-service demo
 
 test: install
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 lint: install
 	$(BIN)/ruff check .

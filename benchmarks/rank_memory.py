@@ -15,7 +15,8 @@ from pathlib import Path
 import numpy as np
 from smollm2 import make_job
 
-from merge_service.check import CheckedJob, check_job
+from merge_service.check import check_job
+from merge_service.checked import CheckedJob
 from merge_service.cli import quiet_libraries
 from merge_service.demo import JOB_FILE
 from merge_service.job_file import load_job

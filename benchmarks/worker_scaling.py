@@ -40,7 +40,7 @@ def rate(job: Job, workers: int, population: int, generations: int) -> float:
         job_id = coordinator.submit(checked)
 
         def reach(evaluations: int) -> np.ndarray:
-            while (status := coordinator.statuses(job_id)[0]).evaluations < evaluations:
+            while (status := coordinator.status(job_id)).evaluations < evaluations:
                 if status.error:
                     raise SystemExit(status.error)
                 time.sleep(0.1)

@@ -13,6 +13,7 @@ x-service: &service
   ports: ["127.0.0.1:8000:8000"]
   environment:
     MERGE_SERVICE_TOKEN: ${MERGE_SERVICE_TOKEN:?choose a token}
+    MERGE_SERVICE_ALLOW_PATHS: /inputs
     HF_TOKEN: ${HF_TOKEN:-}
   volumes:
     - home:/home/merge/.merge-service

@@ -1,6 +1,7 @@
 """An evosax algorithm in the terms of a job: merge weights out, scores in."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Sequence
 from typing import Any
@@ -24,7 +25,7 @@ class Optimizer:
     def __init__(self, job: Job, groups: int, generations: int) -> None:
         self._spec, self._seed = job.optimizer, job.seed
         self._shape = (len(job.models.finetunes), groups)
-        self._algorithm, self._params = _build(job, np.zeros(self._shape, np.float32), generations)
+        self._algorithm, self._params = _build(job, self._shape, generations)
         self._starts_from_population = isinstance(self._algorithm, PopulationBasedAlgorithm)
         self._state: Any = None
         self._generation = 0
@@ -81,7 +82,13 @@ def _as_weights(population: Any) -> list[Weights]:
     return weights
 
 
-def _build(job: Job, solution: Any, generations: int) -> tuple[Any, Any]:
+@functools.lru_cache(maxsize=32)
+def _algorithm(kind: Any, population: int, shape: tuple[int, int], **arguments: Any) -> Any:
+    """JAX compiles anew for each instance, and an instance holds no state."""
+    return kind(population, np.zeros(shape, np.float32), **arguments)
+
+
+def _build(job: Job, shape: tuple[int, int], generations: int) -> tuple[Any, Any]:
     """The algorithm and its parameters. Settings reach them under the names they have in a job."""
     spec, (lower, upper) = job.optimizer, job.merge.weight_range
     findings = Findings()
@@ -114,7 +121,7 @@ def _build(job: Job, solution: Any, generations: int) -> tuple[Any, Any]:
 
     kind = ALGORITHMS[spec.name]
     arguments = {k: settings.pop(k) for k in inspect.signature(kind).parameters if k in settings}
-    algorithm = kind(spec.population, solution, **arguments)
+    algorithm = _algorithm(kind, spec.population, shape, **arguments)
     params = algorithm.default_params
     fields = {
         f.name: settings.pop(f.name) for f in dataclasses.fields(params) if f.name in settings

@@ -1,5 +1,7 @@
+import contextlib
 import gc
 import os
+import subprocess
 import tempfile
 from pathlib import Path
 
@@ -11,21 +13,43 @@ _HUB_HOME = tempfile.TemporaryDirectory(prefix="hf-")
 os.environ.update(
     HF_HUB_OFFLINE="1", HF_DATASETS_OFFLINE="1", HF_HOME=_HUB_HOME.name, JAX_PLATFORMS="cpu"
 )
+os.environ["XDG_STATE_HOME"] = f"{_HUB_HOME.name}/state"
+for name in ("URL", "TOKEN", "ALLOW_PATHS"):
+    os.environ.pop(f"MERGE_SERVICE_{name}", None)
+
+# Two processes run tests side by side, and neither may starve the other's workers.
+os.environ.update(OMP_NUM_THREADS="1", RAY_worker_niceness="0")
 
 # Compiling and importing take most of the tests' time.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+os.environ["JAX_COMPILATION_CACHE_DIR"] = f"{_HUB_HOME.name}/jax"
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 gc.set_threshold(50_000)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One process takes all tests that share Ray, so that it is started once."""
+    for item in items:
+        for costly in ("ray", "survivors"):
+            if costly in item.fixturenames:
+                item.add_marker(pytest.mark.xdist_group(costly))
+
+
 @pytest.fixture(scope="session")
 def ray():
     """The one Ray that all tests in this process share."""
+    from tests.warm.server import warm_workers
     from workers.launcher import local_ray
 
-    with local_ray():
+    with warm_workers() as variables, contextlib.ExitStack() as stack:
+        with pytest.MonkeyPatch.context() as patch:
+            for name, value in variables.items():
+                patch.setenv(name, value)
+            stack.enter_context(local_ray())
         import ray
 
         yield ray
@@ -40,6 +64,36 @@ def finished(ray, tmp_path_factory):
     job = small_job(folder, optimizer={"generations": 9})
     out = tmp_path_factory.mktemp("out")
     return job, out, run_shared(job, out)
+
+
+@pytest.fixture(scope="session")
+def service(ray, tmp_path_factory):
+    """A service on the shared Ray, which may read the demo's models and all tests' folders."""
+    from tests.models import DEMO
+    from tests.services import serving
+
+    roots = [DEMO.resolve(), tmp_path_factory.getbasetemp().resolve()]
+    with serving(tmp_path_factory.mktemp("service") / "home", roots) as service:
+        yield service
+
+
+@pytest.fixture(scope="session")
+def survivors(tmp_path_factory):
+    """Four like jobs of a real `serve`, which was killed in the course of the first three."""
+    from tests.kills import serve_through_kills
+
+    return serve_through_kills(tmp_path_factory.mktemp("kills"))
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    """A file system of 16 MB."""
+    disk = tmp_path / "disk"
+    disk.mkdir()
+    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=16m", "none", disk]).returncode:
+        pytest.skip("needs the right to mount")
+    yield disk
+    subprocess.run(["umount", "--lazy", disk], check=True)
 
 
 @pytest.fixture

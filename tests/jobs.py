@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import shutil
+import sqlite3
 import subprocess
 import sys
 import time
@@ -55,8 +57,17 @@ def write_job(folder, job):
 
 def run_shared(job, out, resuming=None):
     """As `merge-service run` does, but on the tests' shared Ray."""
-    with Home(out, single_job=True) as home:
+    with Home(out, for_run=True) as home:
         return run_on_ray(checked(job), home, resuming)
+
+
+def query(home, statement):
+    with contextlib.closing(sqlite3.connect(home / "jobs.sqlite")) as database, database:
+        return database.execute(statement).fetchall()
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
 def wait_until(condition, seconds=180):
@@ -76,6 +87,7 @@ def command(*arguments, prefix=(), **options):
 def started(arguments, env=None, **options):
     """A process in a session of its own, without the shared Ray's settings."""
     inherited = {key: value for key, value in os.environ.items() if not key.startswith("RAY_")}
+    inherited["RAY_worker_niceness"] = "0"
     process = psutil.Popen(
         list(map(str, arguments)),
         env=inherited | (env or {}),
@@ -126,3 +138,8 @@ def hub_job(scratch):
         "test": {"tasks": [task | {"split": "test"}]},
         "workers": {"count": 1},
     }
+
+
+def fill(disk, leaving=0):
+    with (disk / "filler").open("ab", buffering=0) as file, contextlib.suppress(OSError):
+        file.write(bytes(max(0, shutil.disk_usage(disk).free - leaving)))

@@ -16,6 +16,7 @@ import yaml
 
 from tests.clusters import JOIN, is_up, private_network, service_client
 from tests.jobs import small_job, started, wait_until
+from tests.models import DEMO
 
 DEPLOY = Path(__file__).parents[1] / "deploy"
 DOCKERFILE = (DEPLOY / "Dockerfile").read_text()
@@ -87,6 +88,7 @@ def machines(tmp_path):
     """Gives a way to run commands as in a container, which sees no other's processes."""
     with contextlib.ExitStack() as stack:
         env = stack.enter_context(private_network(tmp_path / "home")) | {"RAY_HEAD_IP": "127.0.0.1"}
+        env["MERGE_SERVICE_ALLOW_PATHS"] = f"{DEMO}:{tmp_path}"
 
         def run(commands, pod="head", **variables):
             (tmp_path / pod).mkdir(exist_ok=True)
@@ -122,7 +124,7 @@ def test_the_images_command_serves_and_passes_its_health_check(tmp_path):
         run([docker_command("CMD") + " &"])
         wait_until(lambda: is_up(client))
         run([docker_command("HEALTHCHECK")])
-        assert client.get("/v1/jobs").json() == {"jobs": []}
+        assert client.get("/v1/jobs").json()["jobs"] == []
 
 
 def test_kuberays_commands_bring_up_a_cluster_that_places_a_gang_on_four_gpus(tmp_path):
@@ -158,4 +160,4 @@ def test_the_launchers_commands_bring_up_a_cluster_and_the_service(tmp_path):
         run(LAUNCHER["head_start_ray_commands"])
         run([*LAUNCHER["worker_start_ray_commands"], "pgrep -x raylet"], pod="worker")
         wait_until(lambda: is_up(client))
-        assert client.get("/v1/jobs").json() == {"jobs": []}
+        assert client.get("/v1/jobs").json()["jobs"] == []

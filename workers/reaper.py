@@ -19,18 +19,19 @@ import psutil
 
 @contextlib.contextmanager
 def reaped_folder() -> Iterator[Path]:
-    """A new folder. In the end it is removed, with every process whose HOME it is."""
-    folder = tempfile.mkdtemp(prefix="merge-service-")
+    """A new folder. In the end it is removed, with every process that works or lives in it."""
+    folder = os.path.realpath(tempfile.mkdtemp(prefix="merge-service-"))
     # In a process group of its own, a signal to the parent's group does not take it along.
     with subprocess.Popen(
-        [sys.executable, "-P", __file__, folder], stdin=subprocess.PIPE, process_group=0
+        [sys.executable, "-P", __file__, folder], stdin=subprocess.PIPE, cwd="/", process_group=0
     ):
         yield Path(folder)
 
 
-def _living_in(folder: str) -> list[psutil.Process]:
-    found = psutil.process_iter(["environ"])
-    return [process for process in found if (process.info["environ"] or {}).get("HOME") == folder]
+def _found_in(folder: str) -> list[psutil.Process]:
+    # The agents overwrite their environment with their title, and ranks change their folder.
+    found = [(process, process.info) for process in psutil.process_iter(["environ", "cwd"])]
+    return [p for p, info in found if folder in (info["cwd"], (info["environ"] or {}).get("HOME"))]
 
 
 def _reap(folder: str) -> None:
@@ -39,7 +40,7 @@ def _reap(folder: str) -> None:
     os.read(sys.stdin.fileno(), 1)
     # A process may start another before it dies. One that is stuck in a driver may never die.
     for _ in range(200):
-        if not (processes := _living_in(folder)):
+        if not (processes := _found_in(folder)):
             break
         for process in processes:
             with contextlib.suppress(psutil.Error):

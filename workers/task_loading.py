@@ -121,16 +121,30 @@ def _find(key: str, spec: NamedTask) -> Any:
     own = [spec.include_path] if spec.include_path else []
     if own and not Path(own[0]).is_dir():
         raise InputError(f"{key}.include_path: there is no folder {own[0]}.")
+    if "/" in spec.task:
+        raise InputError(f"{key}.task: give a task's name, not the path of a definition.")
     manager = TaskManager(include_path=own, include_defaults=False)
-    if spec.task not in manager.all_subtasks:
-        manager = TaskManager(include_path=_folders_defining(spec.task), include_defaults=False)
-    if spec.task not in manager.all_subtasks:
+    if _runs_code(manager.task_index, spec.task):
+        return manager
+    if not _is_complete(manager.task_index, spec.task):
+        folders = [*_folders_defining(spec.task), *own]
+        manager = TaskManager(include_path=folders, include_defaults=False)
+    if not _is_complete(manager.task_index, spec.task):
         manager = _whole_index(*own)
     # Only names pass: lm-eval would take anything else for the path of a task definition.
     if spec.task not in manager.all_tasks:
         hint = suggest(spec.task, manager.all_tasks)
         raise InputError(f"{key}.task: lm-eval has no task '{spec.task}'. {hint}")
     return manager
+
+
+def _is_complete(index: dict[str, Any], name: Any) -> bool:
+    """Whether the index has this task, or this group with all its members. A tag may have more."""
+    entry = index.get(name) if isinstance(name, str) else None
+    if entry is None or entry.cfg is None:
+        return False
+    members = entry.cfg.get("task")
+    return not isinstance(members, list) or all(_is_complete(index, each) for each in members)
 
 
 @cache

@@ -5,9 +5,11 @@ import pytest
 from safetensors.torch import load_file, save_file
 from transformers import AutoTokenizer
 
-from tests.jobs import checked, small_job
-from tests.models import DEMO_MODELS, cache_as_hub_model, load, write_rows
-from workers.errors import InputError
+from merge_service.check import check_job, local_site
+from merge_service.spec import parse_job, salvage_job
+from tests.jobs import checked, fill, small_job
+from tests.models import DEMO_MODELS, cache_as_hub_model, demo_rows, load, write_rows
+from workers.errors import Findings, InputError, Problems
 
 
 def edit_config(**changes):
@@ -137,3 +139,83 @@ def test_a_budget_shortens_the_search_and_leaves_room_for_the_final_choice(
     tmp_path, budget, generations
 ):
     assert checked(small_job(tmp_path, budget=budget)).generations == generations
+
+
+def problems_of(job, site=None):
+    findings = Findings()
+    with pytest.raises(Problems) as caught:
+        check_job(salvage_job(job, findings), site, findings)
+    return {problem.field: str(problem) for problem in caught.value.problems}
+
+
+def test_every_problem_is_reported_at_once(tmp_path):
+    edit_config(num_hidden_layers=3)(shutil.copytree(DEMO_MODELS[2], tmp_path / "shallow"))
+    job = small_job(
+        tmp_path,
+        models={"finetunes": [str(tmp_path / "absent"), str(tmp_path / "shallow")]},
+        optimizer={"sigm": 1, "kappa": -1, "clusters": 9, "memory": 3},
+        workers={"memory_gb": 0.1},
+        budget={"evaluations": 2},
+        sed=1,
+    )
+    table = job["train"]["tasks"][0]
+    job["train"]["tasks"] += [
+        table | {"question": "text"},
+        table | {"prompt": "a " * 600 + "{question}"},
+    ]
+    job["test"]["tasks"] += [table, {"task": "own", "include_path": str(tmp_path / "absent")}]
+    assert set(problems_of(job, local_site(tmp_path))) == {
+        *("sed", "optimizer.sigm", "optimizer.kappa", "optimizer.clusters", "optimizer.memory"),
+        *("models.finetunes[0]", "models.finetunes[1]", "train.tasks[1]", "train.tasks[2]"),
+        *("test.tasks[1]", "test.tasks[2].include_path", "budget.evaluations", "workers"),
+    }
+
+
+def test_the_overview_has_the_search_space_the_answers_and_a_prompt(tmp_path):
+    overview = check_job(parse_job(small_job(tmp_path)), local_site(tmp_path)).overview
+    assert (overview.dimensions, len(overview.groups), overview.generations) == (15, 5, 4)
+    assert overview.answers == 4 * 7 * 16 + 2 * 4 * 40
+    assert overview.prompt == demo_rows(1)[0]["question"] + "\n"
+    assert (overview.workers.ranks, overview.warnings) == (1, [])
+
+
+def test_a_prompt_is_refused_from_the_first_token_that_would_be_cut(tmp_path):
+    job, tokenizer = small_job(tmp_path), AutoTokenizer.from_pretrained(DEMO_MODELS[0])
+    lengths = [len(tokenizer.encode(row["question"] + "\n")) for row in demo_rows(40)]
+    task = job["train"]["tasks"][0]
+    task["max_new_tokens"] = 512 - max(lengths)
+    assert checked(job).warnings == []
+    task["max_new_tokens"] += 1
+    problem = problems_of(job)["train.tasks[0]"]
+    assert f"{lengths.count(max(lengths))} of 40 prompts" in problem
+    assert f" {lengths.index(max(lengths)) + 1}" in problem.partition("(question")[2]
+    task["truncate"] = True
+    assert [warning.field for warning in checked(job).warnings] == ["train.tasks[0]"]
+
+
+@pytest.mark.parametrize("named", [(), ("train",), ("test",), ("train", "test")])
+def test_a_test_question_is_found_in_training_whatever_its_prompt_and_form(tmp_path, named):
+    job, seen = small_job(tmp_path), demo_rows(40)[30]
+    wide = seen["question"].translate({digit: digit + 0xFEE0 for digit in range(48, 58)})
+    rows = [*demo_rows(2, "test.jsonl"), seen | {"question": f" {wide}\n"}]
+    job["test"]["tasks"] = [{"dataset": write_rows(tmp_path / "test.jsonl", rows)}]
+    for section in named:
+        files = {"data_files": {"test": str(tmp_path / f"{section}.jsonl")}}
+        task = {"task": section, "dataset_path": "json", "dataset_kwargs": files}
+        task |= {"test_split": "test", "doc_to_text": "Q: {{question}}", "doc_to_target": "answer"}
+        (tmp_path / f"{section}.yaml").write_text(json.dumps(task))
+        job[section]["tasks"] = [{"task": section, "include_path": str(tmp_path)}]
+    assert (
+        "1 of 3 test questions also stand in the training set (question 3)"
+        in (problems_of(job)["test.tasks[0]"])
+    )
+    job["test"]["allow_overlap"] = True
+    assert "not held out" in checked(job).warnings[0].message
+
+
+def test_a_disk_without_room_for_the_model_is_named(tmp_path, small_disk):
+    job = small_job(tmp_path)
+    assert check_job(parse_job(job), local_site(small_disk / "out")).disk_bytes > 1.6e6
+    fill(small_disk, leaving=1_000_000)
+    (problem,) = problems_of(job, local_site(small_disk / "out")).values()
+    assert f"The disk of {small_disk / 'out'} has 1.0 MB free" in problem

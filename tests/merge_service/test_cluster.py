@@ -1,21 +1,22 @@
 """`serve --ray-address` on a cluster whose nodes come and go, and share no files with it."""
 
 import contextlib
+import json
 import shutil
 import subprocess
 import tempfile
 from pathlib import Path
 
 from tests.clusters import JOIN, hiding, is_up, private_network, service_client
-from tests.jobs import command, kill_session, started, wait_until
-from tests.models import DEMO_MODELS
+from tests.jobs import command, contents, kill_session, started, wait_until
+from tests.models import DEMO, DEMO_MODELS
 
 ADDRESS = "127.0.0.1:6379"
 SMALL = ["--object-store-memory=100000000", "--block"]
 
 
-def test_a_job_waits_for_a_node_outlives_it_and_ends_on_another(finished, tmp_path):
-    job, out, undisturbed = finished
+def test_a_job_waits_for_a_node_outlives_it_and_ends_on_another(survivors, tmp_path):
+    job, out = survivors.job, survivors.undisturbed
     home, data = tmp_path / "home", Path(job["train"]["tasks"][0]["dataset"]).parent
     unshared = shutil.copytree(DEMO_MODELS[0], tmp_path / "unshared")
     with contextlib.ExitStack() as stack:
@@ -33,6 +34,7 @@ def test_a_job_waits_for_a_node_outlives_it_and_ends_on_another(finished, tmp_pa
             return start_node(*elsewhere, *JOIN, f"--address={ADDRESS}", "--num-cpus=1")
 
         start_node("ray", "start", "--head", "--include-dashboard=false", "--num-cpus=0")
+        env["MERGE_SERVICE_ALLOW_PATHS"] = f"{DEMO}:{data}:{unshared}"
         serve = stack.enter_context(
             command("serve", "--home", home, "--ray-address", ADDRESS, env=env)
         )
@@ -52,11 +54,8 @@ def test_a_job_waits_for_a_node_outlives_it_and_ends_on_another(finished, tmp_pa
 
         start_worker_node()
         wait_until(lambda: status("finished_at"))
-        assert client.get(f"{url}/result").json() == undisturbed.model_dump(mode="json")
-        exported = Path(status("folder"), "model")
-        assert {path.name: path.read_bytes() for path in exported.iterdir()} == {
-            path.name: path.read_bytes() for path in (out / "model").iterdir()
-        }
+        assert client.get(f"{url}/result").json() == json.loads((out / "result.json").read_text())
+        assert contents(Path(status("folder"), "model")) == contents(out / "model")
 
         models = job["models"] | {"base": str(unshared)}
         error = client.post("/v1/jobs", json=job | {"models": models}).json()["error"]

@@ -22,7 +22,7 @@ def test_the_gang_is_rebuilt_and_the_result_is_the_undisturbed_one(
     workers = {"count": 1, "ranks": 2, "hang_timeout": 3}
     struck = {}
     with Home(tmp_path) as home, Coordinator(home) as coordinator:
-        add_candidate = home.store.add_candidate
+        add_candidate = home.store.scores.add_candidate
 
         def add_and_strike(job_id, generation, *rest):
             add_candidate(job_id, generation, *rest)
@@ -31,9 +31,9 @@ def test_the_gang_is_rebuilt_and_the_result_is_the_undisturbed_one(
                 struck.update(worker=worker, ranks=[psutil.Process(pid) for pid in worker.pids])
                 struck["ranks"][1].send_signal(fault)
 
-        home.store.add_candidate = add_and_strike
+        home.store.scores.add_candidate = add_and_strike
         job_id = coordinator.submit(checked(job | {"workers": workers}))
-        wait_until(lambda: coordinator.statuses(job_id)[0].finished_at)
+        wait_until(lambda: coordinator.status(job_id).finished_at)
         assert coordinator.result(job_id) == undisturbed
     assert struck["worker"].losses == 1
     assert cause in struck["worker"].error

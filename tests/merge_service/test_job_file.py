@@ -95,7 +95,7 @@ SCALARS = st.none() | st.booleans() | st.integers() | st.floats() | st.text("a\n
 
 
 @given(st.recursive(SCALARS, lambda inner: st.lists(inner) | st.dictionaries(KEYS, inner)))
-def test_any_nonsense_gives_one_line(data):
+def test_any_nonsense_gives_one_line_for_each_problem(data):
     with pytest.raises(InputError) as caught:
         parse_job(data)
-    assert len(str(caught.value).splitlines()) == 1
+    assert 1 <= len(set(str(caught.value).splitlines())) == len(caught.value.problems)

@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-import sqlite3
 
 import pytest
 import torch
@@ -13,15 +12,10 @@ from transformers import AutoTokenizer
 from merge_service.home import Home
 from merge_service.run import run_job
 from merge_service.spec import parse_job
-from tests.jobs import run_shared, small_job
+from tests.jobs import checked, query, run_shared, small_job
 from tests.models import DEMO_MODELS, cache_as_hub_model, demo_rows, load, write_rows
 from workers.errors import InputError, JobFailed
 from workers.language import is_in_language
-
-
-def query(out, statement):
-    with sqlite3.connect(out / "jobs.sqlite") as database:
-        return database.execute(statement).fetchall()
 
 
 def test_the_result_has_an_optimum_for_each_cluster_beside_the_baselines(finished):
@@ -69,7 +63,9 @@ def test_a_job_goes_on_from_its_stored_scores_to_the_same_result_on_more_workers
     job, out, result = finished
     shutil.copy(out / "jobs.sqlite", tmp_path)
     query(tmp_path, "DELETE FROM candidates WHERE generation * 7 + position > 16")
+    query(tmp_path, "DELETE FROM generations WHERE generation >= 2")
     query(tmp_path, "DELETE FROM finals")
+    query(tmp_path, "UPDATE jobs SET evaluations = 17, result = NULL")
     kept = query(tmp_path, "SELECT rowid, * FROM candidates")
     [(job_id,)] = query(tmp_path, "SELECT id FROM jobs")
     assert run_shared(job | {"workers": {"count": 2}}, tmp_path, job_id) == result
@@ -110,10 +106,13 @@ def test_a_folder_with_other_work_in_it_is_refused_and_untouched(finished, tmp_p
         run_job(parse_job(job), out)
 
 
-def test_a_newer_store_is_refused(tmp_path):
-    query(tmp_path, "PRAGMA user_version = 999")
-    with pytest.raises(InputError, match="newer merge-service"):
-        Home(tmp_path)
+def test_a_services_home_is_refused_though_it_has_no_token_and_no_scores(finished, tmp_path):
+    job = checked(finished[0])
+    with Home(tmp_path) as home:
+        home.store.jobs.add(job.spec, job.fingerprints, job.overview)
+    with pytest.raises(InputError, match="the home of a service"):
+        run_job(job.spec, tmp_path)
+    assert query(tmp_path, "SELECT state FROM jobs") == [("queued",)]
 
 
 def test_a_job_on_hub_models_with_no_test_set_ends_with_its_time_budget(ray, tmp_path):
@@ -126,20 +125,6 @@ def test_a_job_on_hub_models_with_no_test_set_ends_with_its_time_budget(ray, tmp
     assert "base_model:\n- tests/base" in (tmp_path / "out" / "model" / "README.md").read_text()
     cache_as_hub_model(DEMO_MODELS[1], "tests/base", "d" * 40)  # a new commit upstream
     assert run_job(parse_job(job), tmp_path / "out") == result
-
-
-def test_a_resumed_job_keeps_its_dtype_and_fails_cleanly_on_a_full_disk(finished, tmp_path):
-    job, out, _ = finished
-    shutil.copy(out / "jobs.sqlite", tmp_path)
-    query(tmp_path, "UPDATE jobs SET dtype = 'bfloat16'")  # as `auto` on a GPU would have left it
-    query(tmp_path, "DELETE FROM finals")
-    [(job_id,)] = query(tmp_path, "SELECT id FROM jobs")
-    for event in ("INSERT ON finals", "UPDATE ON jobs WHEN new.state = 'failed'"):
-        refuse = "BEGIN SELECT raise(FAIL, 'disk is full'); END"
-        query(tmp_path, f"CREATE TRIGGER no_{event.split()[0]} BEFORE {event} {refuse}")
-    with pytest.raises(JobFailed, match=r"cannot be written.*disk is full"):
-        run_shared(job, tmp_path, job_id)
-    assert query(tmp_path, "SELECT dtype, evaluations FROM jobs") == [("bfloat16", 63)]
 
 
 def test_a_generation_in_which_all_fail_stops_the_job_with_the_cause(ray, tmp_path):

@@ -1,0 +1,211 @@
+"""Jobs through a real service: the queue, budgets, cancel, resume and exports."""
+
+import json
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import psutil
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from merge_service.client import ServiceError
+from merge_service.demo import JOB_FILE
+from tests.jobs import contents, query, small_job, wait_until
+from tests.models import DEMO_MODELS, demo_rows, write_rows
+from tests.services import holding
+from workers.methods.ties import ties
+
+
+def run(service, job):
+    status = service.client.wait(service.client.submit(job).id)
+    assert status.state == "succeeded", status.error
+    return status.id
+
+
+def resumed(service, job_id, **how):
+    service.client.resume(job_id, **how)
+    assert service.client.wait(job_id).state == "succeeded"
+    return service.client.result(job_id)
+
+
+def head_of(weights):
+    """By the method's definition, from the sources' files."""
+    base, *finetunes = (load_file(m / "model.safetensors")["lm_head.weight"] for m in DEMO_MODELS)
+    column = torch.tensor([row[-1] for row in weights])
+    return ties(base.float(), [finetune.float() for finetune in finetunes], column)
+
+
+def test_jobs_run_in_order_on_the_same_ranks_and_as_on_fresh_ones(service, finished, tmp_path):
+    (job, out, undisturbed), client = finished, service.client
+    other = small_job(tmp_path, merge={"layers_per_group": 1}, train={"subset": 5}, seed=3)
+    with holding(service, after=3) as reached:
+        first = client.submit(other | {"workers": {"count": 1, "batch_size": 4}}).id
+        second, third = client.submit(job), client.submit(job)
+        reached()
+        (worker,) = client.workers()
+        assert [client.status(each.id).jobs_ahead for each in (second, third)] == [1, 2]
+        assert 0 < client.status(first).progress < 1
+        with pytest.raises(ServiceError, match="no result yet"):
+            client.result(first)
+        assert client.cancel(third.id).state == "cancelled"
+    assert client.wait(second.id).finished_at >= client.status(first).finished_at
+    assert [each.pids for each in client.workers()] == [worker.pids]
+    assert client.result(second.id) == undisturbed
+    model = Path(client.status(second.id).folder, "model")
+    assert contents(model) == contents(out / "model")
+    assert client.status(third.id).evaluations == 0
+
+
+def test_a_key_makes_repeated_and_simultaneous_submissions_one_job(service, tmp_path):
+    job = small_job(tmp_path, name="once", optimizer={"generations": 1})
+
+    def post(body):
+        return service.http.post("/v1/jobs", json=body, headers={"Idempotency-Key": "once"})
+
+    with ThreadPoolExecutor(3) as threads:
+        (job_id,) = {response.json()["id"] for response in threads.map(post, [job] * 3)}
+    again = post(dict(reversed(job.items())))
+    assert (again.status_code, again.json()["id"]) == (200, job_id)
+    assert post(job | {"seed": 1}).status_code == 409
+    assert service.client.wait(service.client.find("once").id).state == "succeeded"
+
+
+@pytest.mark.parametrize("budget", [{"evaluations": 20}, {"answers": 600}, {"hours": 1e-9}])
+def test_a_budget_holds_through_a_resume_until_it_is_raised(service, tmp_path, budget):
+    job_id = run(service, small_job(tmp_path, budget=budget, test={"tasks": []}))
+    before, (name,) = service.client.result(job_id), budget
+    assert before.evaluations == (7 if name == "hours" else 14)
+    assert before.answers_generated <= 600
+    with pytest.raises(ServiceError, match=r"^budget: it pays for no further"):
+        service.client.resume(job_id, add_generations=1)
+
+    raised = {"evaluations": 27, "answers": before.answers_generated + 7 * 16 + 320, "hours": 1}
+    after = resumed(service, job_id, budget={name: raised[name]})
+    assert after.evaluations == (28 if name == "hours" else 21)
+    where = f"WHERE job = '{job_id}' AND split = 'train'"
+    [(trained,)] = query(service.home, f"SELECT count(*) FROM finals {where}")
+    assert after.answers_generated == after.evaluations * 16 + (trained - 5) * 40
+    assert name != "answers" or after.answers_generated <= raised["answers"]
+
+
+def test_added_generations_leave_the_earlier_ones_and_never_give_less(service, tmp_path):
+    job_id = run(service, small_job(tmp_path))
+    before, generations = service.client.result(job_id), service.client.generations(job_id)
+    with pytest.raises(ServiceError, match="To search on, add generations"):
+        service.client.resume(job_id)
+    after = resumed(service, job_id, add_generations=5)
+    longer = service.client.generations(job_id)
+    assert (after.generations, longer[:4]) == (9, generations)
+    assert [generation.unclustered for generation in longer[3:]] == [0] * 6
+    for old, new in zip(before.optima, after.optima, strict=True):
+        assert new.train_score >= old.train_score
+    folder = Path(service.client.status(job_id).folder)
+    assert json.loads((folder / "model" / "recipe.json").read_text())["weights"] == (
+        after.selected.weights
+    )
+
+
+def test_a_running_job_gives_way_to_an_export_and_ends_undisturbed(service, finished, tmp_path):
+    job, _, undisturbed = finished
+    with holding(service, after=10) as reached:
+        job_id = service.client.submit(job).id
+        reached()
+        best = service.client.result(job_id, so_far=True).selected
+        export = service.http.post(f"/v1/jobs/{job_id}/exports").json()
+    url = f"/v1/jobs/{job_id}/exports/{export['id']}"
+    with holding(service, after=6) as reached:
+        reached()
+        assert service.http.get(url).json()["state"] == "succeeded"
+    service.client.wait(job_id)
+    assert service.client.result(job_id) == undisturbed
+    assert service.http.get(f"{url}/files/recipe.json").json()["weights"] == best.weights
+    assert service.http.delete(url).status_code == 204
+    assert service.http.get(url).status_code == 404
+    assert not list(service.home.glob(f"jobs/{job_id}/exports/*"))
+
+
+def test_every_optimum_can_be_exported_though_its_tables_are_gone(service, tmp_path):
+    job_id = service.http.post("/v1/jobs", json=small_job(tmp_path)).json()["id"]
+    service.client.wait(job_id)
+    (tmp_path / "train.jsonl").unlink()
+    for optimum in service.client.result(job_id).optima:
+        folder = tmp_path / f"cluster-{optimum.cluster}"
+        export = service.client.export(job_id, folder, optimum.cluster)
+        head = load_file(folder / "model.safetensors")["lm_head.weight"]
+        assert torch.equal(head, head_of(optimum.weights))
+        assert f"optimum of cluster {optimum.cluster}" in (folder / "README.md").read_text()
+        assert "16 of the 40 training questions" in (folder / "README.md").read_text()
+    route = f"/v1/jobs/{job_id}/exports/{export.id}/files"
+    for name in ("..%2F..%2Fresult.json", "%2E%2E/%2E%2E/result.json", str(JOB_FILE)):
+        assert service.http.get(f"{route}/{name}").status_code == 404
+    with pytest.raises(ServiceError, match="no optimum of cluster 9"):
+        service.client.export(job_id, tmp_path / "none", 9)
+
+
+def test_a_cancelled_job_frees_its_ranks_and_its_best_is_exported_scored_and_resumed(
+    service, finished, tmp_path
+):
+    (job, _, undisturbed), client = finished, service.client
+    with holding(service, after=17) as reached:
+        job_id = client.submit(job).id
+        reached()
+        ranks = [psutil.Process(pid) for worker in client.workers() for pid in worker.pids]
+        assert client.cancel(job_id).state == client.cancel(job_id).state == "cancelled"
+        assert psutil.wait_procs(ranks, timeout=30)[1] == []
+    wait_until(lambda: not client.workers())
+    status, so_far = client.status(job_id), client.result(job_id)
+    assert (status.state, so_far.final) == ("cancelled", False)
+    assert so_far.selected.subset_score == status.best_score
+    client.export(job_id, tmp_path / "model")
+    head = load_file(tmp_path / "model" / "model.safetensors")["lm_head.weight"]
+    assert torch.equal(head, head_of(so_far.selected.weights))
+
+    scored = resumed(service, job_id, finish=True)
+    assert (scored.final, scored.evaluations) == (True, -(-status.evaluations // 7) * 7)
+    assert scored.selected.test_score is not None
+    with pytest.raises(ServiceError, match="already succeeded"):
+        client.cancel(job_id)
+    assert resumed(service, job_id).evaluations == undisturbed.evaluations
+    scores = "SELECT weights, outcome FROM candidates {} ORDER BY generation, position"
+    assert query(service.home, scores.format(f"WHERE job = '{job_id}'")) == query(
+        finished[1], scores.format("")
+    )
+
+
+def test_a_resume_is_refused_with_the_source_or_table_that_changed(service, tmp_path):
+    base = shutil.copytree(DEMO_MODELS[0], tmp_path / "base")
+    with holding(service, after=1) as reached:
+        running = service.client.submit(small_job(tmp_path)).id
+        reached()
+        job = small_job(tmp_path, models={"base": str(base)})
+        job_id = service.http.post("/v1/jobs", json=job).json()["id"]
+        with pytest.raises(ServiceError, match="is queued"):
+            service.client.resume(job_id)
+        service.client.cancel(job_id)
+    write_rows(tmp_path / "test.jsonl", demo_rows(21, "test.jsonl"))
+    with pytest.raises(ServiceError, match=r"content of test.tasks\[0\] has changed"):
+        service.client.resume(job_id)
+    (base / "model.safetensors").write_bytes((DEMO_MODELS[1] / "model.safetensors").read_bytes())
+    with pytest.raises(ServiceError, match=r"content of models.base has changed"):
+        service.client.resume(job_id)
+    assert service.client.status(job_id).state == "cancelled"
+    service.client.wait(running)
+
+
+def test_idle_workers_are_let_go_and_a_job_that_waits_for_resources_says_which(
+    service, tmp_path, ray
+):
+    from workers.nodes import demanding
+
+    wait_until(lambda: not service.client.workers())
+    with demanding({"CPU": ray.cluster_resources()["CPU"]}, 1):
+        wait_until(lambda: "CPU" not in ray.available_resources())
+        job_id = service.client.submit(small_job(tmp_path, workers={"threads": 1})).id
+        waiting_for = wait_until(lambda: service.client.status(job_id).waiting_for)
+        assert waiting_for == "1 CPU and 1.0 GB of memory to be free on one node"
+        assert service.client.status(job_id).stage == f"waiting for {waiting_for}"
+    wait_until(lambda: service.client.workers()[0].state == "loading")
+    assert service.client.status(job_id).waiting_for is None
+    service.client.cancel(job_id)
