@@ -17,6 +17,8 @@ demo: install
 	@$(BIN)/merge-service demo
 
 test: install
+	@# The dashboard's tests drive a real browser.
+	@command -v chromium > /dev/null || { apt-get update -qq && apt-get install -y -qq chromium; }
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 lint: install

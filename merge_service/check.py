@@ -140,6 +140,7 @@ def _assemble(
         generations=job.optimizer.generations,
         fingerprints={s.key: str(s.fingerprint) for s in located} | tasks.fingerprints,
         prompt=tasks.prompt,
+        shown=tasks.shown,
     )
 
 

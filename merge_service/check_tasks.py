@@ -9,7 +9,7 @@ from merge_service.spec import Job
 from workers.errors import Findings, InputError
 from workers.lengths import Lengths, Ruler, most_of
 from workers.overlap import seen_in_training
-from workers.plan import QuestionPlan, Split, TaskPlan
+from workers.plan import QuestionPlan, ShownQuestion, Split, TaskPlan
 from workers.questions import BuiltTask, build_task
 from workers.spec import TableTask, Task
 from workers.tables import read_table
@@ -24,6 +24,7 @@ class CheckedTasks:
     lengths: Lengths
     fingerprints: dict[str, str]
     prompt: str
+    shown: dict[str, list[ShownQuestion]]
 
 
 def check_tasks(
@@ -50,7 +51,12 @@ def check_tasks(
         lengths=most_of(lengths),
         fingerprints={task.plan.key: task.fingerprint for task in train + test},
         prompt=str(train[0].sets[0].questions[0][0].args[0]) if train else "",
+        shown={"train": _shown(train), "test": _shown(test)},
     )
+
+
+def _shown(tasks: Sequence[BuiltTask]) -> list[ShownQuestion]:
+    return [ShownQuestion(at, *each) for at, task in enumerate(tasks) for each in task.shown()]
 
 
 def _build(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from merge_service.results import Overview, Problem, WorkerShape
 from merge_service.spec import Job
-from workers.plan import MergePlan, QuestionPlan, Split, Weights
+from workers.plan import MergePlan, QuestionPlan, ShownQuestion, Split, Weights
 
 if TYPE_CHECKING:
     from workers.layout import Layout
@@ -24,7 +24,8 @@ class CheckedJob:
     clusters: int
     generations: int  # as far as the budget of evaluations and answers allows
     fingerprints: dict[str, str]  # of each source and task, by its key in the job
-    prompt: str = ""
+    prompt: str
+    shown: dict[str, list[ShownQuestion]]  # of train and of test
     warnings: Sequence[Problem] = ()
     workers: WorkerShape | None = None
 

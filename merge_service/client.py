@@ -50,6 +50,7 @@ class Client:
         self.url = (url or os.environ.get("MERGE_SERVICE_URL") or discovery.find_url()).rstrip("/")
         token = token or os.environ.get("MERGE_SERVICE_TOKEN") or discovery.find_token(self.url)
         self._service = Connection(self.url, token)
+        self.dashboard_link = discovery.dashboard_link(self.url, token)
 
     def check(self, job: "Job | dict[str, Any] | Path | str") -> Overview:
         """As `submit`, but nothing is queued."""
@@ -101,6 +102,10 @@ class Client:
 
     def result(self, job_id: str, so_far: bool = False) -> Result:
         return self._service.get(Result, f"/v1/jobs/{job_id}/result", so_far=so_far)
+
+    def report(self, job_id: str) -> str:
+        """The HTML of the job's report."""
+        return b"".join(self._service.pieces(f"/v1/jobs/{job_id}/report", 0)).decode()
 
     def cancel(self, job_id: str) -> Status:
         return self._service.post(Status, f"/v1/jobs/{job_id}/cancel")

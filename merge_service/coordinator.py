@@ -15,7 +15,7 @@ from merge_service.results import UNFINISHED, Result, State, Status
 from merge_service.resuming import amended, check_again, continued
 from merge_service.runner import Runner
 from merge_service.spec import Job, Resumption
-from merge_service.standings import standings
+from merge_service.standings import latest_result
 from merge_service.store.followups import Followup
 from merge_service.store.jobs import Submission
 from workers.errors import Findings, InputError
@@ -128,30 +128,35 @@ class Coordinator:
         status = self.status(job_id)
         if status.state in UNFINISHED and not so_far:
             raise Conflict(f"The job has no result yet: it is {status.state}.")
-        result = self.store.jobs.result(job_id)
-        if not (result and result.evaluations == status.evaluations):
-            result = standings(self.store, job_id)
-        if result is None:
+        if (result := latest_result(self.store, job_id)) is None:
             raise Conflict(f"The job has no result: it is {status.state}, and has scored nothing.")
         return result
 
     def export(self, job_id: str, cluster: int | None) -> Followup:
         export = exports.request_export(job_id, self.result(job_id, so_far=True), cluster)
         with self._runner.changed:
-            if self.store.followups.get(export.id):
-                earlier = self.followup(job_id, export.id, exports.KIND)
-                is_there = exports.export_folder(self.home, export).is_dir()
-                if earlier.state in UNFINISHED or (earlier.state == "succeeded" and is_there):
+            earlier = self.store.followups.get(export.id)
+            if not exports.export_folder(self.home, export).is_dir():
+                if earlier and earlier.state == "succeeded":
+                    self.store.followups.remove(export.id)
+                is_saved = self.status(job_id).state == "succeeded"
+                is_wanted = not (earlier and earlier.state in UNFINISHED)
+                if is_saved and is_wanted and exports.link_saved_model(self.home, export):
+                    self.store.followups.put(replace(export, state="succeeded"))
+            return self.queue_followup(export)
+
+    def queue_followup(self, followup: Followup) -> Followup:
+        """Unless the same has been asked for before, and has not failed."""
+        with self._runner.changed:
+            if self.store.followups.get(followup.id):
+                earlier = self.followup(followup.job, followup.id, followup.kind)
+                if earlier.state != "failed":
                     return earlier
-            is_saved = self.status(job_id).state == "succeeded"
-            if is_saved and exports.link_saved_model(self.home, export):
-                export = replace(export, state="succeeded")
-            else:
-                self.admit()
-            self.store.followups.put(export)
-            self._runner.unrecorded.pop(export.id, None)
+            self.admit()
+            self.store.followups.put(followup)
+            self._runner.unrecorded.pop(followup.id, None)
             self._runner.changed.notify_all()
-        return export
+        return followup
 
     def followup(self, job_id: str, followup_id: str, kind: str) -> Followup:
         followup = self.store.followups.get(followup_id)
@@ -161,13 +166,12 @@ class Coordinator:
             return replace(followup, state="failed", error=error)
         return followup
 
-    def remove_export(self, job_id: str, export_id: str) -> None:
+    def remove_followup(self, followup: Followup) -> None:
         with self._runner.changed:
-            export = self.followup(job_id, export_id, exports.KIND)
-            self._runner.interrupt(export_id)
-            # First, as a full disk may be the reason.
-            shutil.rmtree(exports.export_folder(self.home, export), ignore_errors=True)
-            self.store.followups.remove(export_id)
+            self._runner.interrupt(followup.id)
+            # An export's files go first, as a full disk may be the reason.
+            shutil.rmtree(exports.export_folder(self.home, followup), ignore_errors=True)
+            self.store.followups.remove(followup.id)
 
     def _queued(self, job_id: str, job: CheckedJob) -> str:
         # A check holds the job's tables, so only those of the next few jobs are kept.
@@ -206,6 +210,6 @@ class Coordinator:
                     status.stage, status.seconds_left = f"waiting for {status.waiting_for}", None
             elif status.state == "running":
                 status.stage = (
-                    f"paused for {turn.followup.kind}s" if turn and turn.followup else None
+                    f"paused for the {turn.followup.kind}" if turn and turn.followup else None
                 )
         return statuses

@@ -5,7 +5,7 @@ import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 
@@ -36,6 +36,11 @@ def find_token(url: str) -> str | None:
             with contextlib.suppress(OSError):
                 return Path(token_file).read_text().strip()
     return None
+
+
+def dashboard_link(url: str, token: str | None) -> str:
+    """A browser sends the fragment to no server."""
+    return f"{url}/#token={quote(token, safe='')}" if token else f"{url}/"
 
 
 def _notes() -> Path:

@@ -119,7 +119,7 @@ def _build(job: Job, shape: tuple[int, int], generations: int) -> tuple[Any, Any
     settings = defaults | given
     settings["num_clusters"] = min(settings.pop("clusters"), spec.population)
 
-    kind = ALGORITHMS[spec.name]
+    kind: Any = ALGORITHMS[spec.name]
     arguments = {k: settings.pop(k) for k in inspect.signature(kind).parameters if k in settings}
     algorithm = _algorithm(kind, spec.population, shape, **arguments)
     params = algorithm.default_params

@@ -1,12 +1,15 @@
 """`merge-service run`: one job, on a coordinator and a Ray of its own."""
 
 import contextlib
+import sys
 import time
 from dataclasses import replace
 from pathlib import Path
 
+from merge_service.atomic import write_text
 from merge_service.check import Site, check_job, local_site
 from merge_service.checked import CheckedJob
+from merge_service.dashboard.report import make_report
 from merge_service.display import print_warnings
 from merge_service.home import STORE_FILE, Home
 from merge_service.live import ProgressDisplay
@@ -19,6 +22,7 @@ from workers.errors import Findings, InputError, JobFailed
 from workers.launcher import local_ray
 
 _OUTPUTS = ("result.json", "model")
+_REPORT = "report.html"
 
 
 def run_job(spec: Job, folder: Path, findings: Findings | None = None) -> Result:
@@ -34,6 +38,7 @@ def run_job(spec: Job, folder: Path, findings: Findings | None = None) -> Result
             result = home.store.jobs.result(earlier.id)
             is_saved = all((home.folder / name).exists() for name in _OUTPUTS)
             if result and is_saved and result.evaluations == job.evaluations:
+                _write_report(home, earlier.id)
                 return result
         else:
             job = check_job(spec, local_site(folder), findings)
@@ -62,7 +67,16 @@ def run_on_ray(job: CheckedJob, home: Home, resuming: str | None = None) -> Resu
             time.sleep(0.2)
     if status.state != "succeeded":
         raise JobFailed(status.error)
+    _write_report(home, job_id)
     return coordinator.result(job_id)
+
+
+def _write_report(home: Home, job_id: str) -> None:
+    try:
+        if status := home.store.jobs.status(job_id):
+            write_text(home.folder / _REPORT, make_report(home.store, status))
+    except OSError as error:
+        print(f"warning: {_REPORT} cannot be written: {error.strerror}.", file=sys.stderr)
 
 
 def _earlier_run(home: Home) -> StoredJob | None:
@@ -84,7 +98,7 @@ def _continue(home: Home, earlier: StoredJob, spec: Job) -> CheckedJob:
 
 
 def _refuse_to_overwrite(folder: Path) -> None:
-    if taken := [name for name in _OUTPUTS if (folder / name).exists()]:
+    if taken := [name for name in (*_OUTPUTS, _REPORT) if (folder / name).exists()]:
         raise InputError(
             f"{folder / taken[0]} exists and would be overwritten: choose another --out."
         )

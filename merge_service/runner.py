@@ -6,12 +6,12 @@ import sqlite3
 import threading
 from dataclasses import replace
 
-from merge_service import history
+from merge_service import exports, history
 from merge_service.check import Site
 from merge_service.checked import CheckedJob
 from merge_service.crew import Crew
-from merge_service.exports import make_export
 from merge_service.home import Home
+from merge_service.insights import landscape
 from merge_service.optima import conclude
 from merge_service.outputs import write_outputs
 from merge_service.progress import Turn
@@ -20,9 +20,13 @@ from merge_service.resuming import check_again
 from merge_service.scoring import Scoring
 from merge_service.search import search
 from merge_service.store.followups import Followup
+from merge_service.surveying import score_landscape
 from workers.errors import InputError, JobFailed, Stopped, describe
+from workers.plan import Work
 
 logger = logging.getLogger(__name__)
+
+_FOLLOWUPS = {exports.KIND: exports.make_export, landscape.KIND: score_landscape}
 
 
 class _GaveWay(Exception):
@@ -103,7 +107,8 @@ class Runner:
         try:
             self._record(turn, "running")
             if turn.followup:
-                make_export(turn.followup, self._home, self._site, self._crew, turn)
+                work = _FOLLOWUPS[turn.followup.kind]
+                work(turn.followup, self._home, self._site, self._crew, turn)
                 self._record(turn, "succeeded")
             else:
                 self._record(turn, "succeeded", result=self._run(turn))
@@ -126,9 +131,12 @@ class Runner:
         job = self.checked.pop(turn.id, None) or check_again(stored, stored.spec, self._site)
         # On another kind of device, `auto` would mix scores of two dtypes.
         job = replace(job, generations=stored.generations).with_dtype(stored.dtype)
-        turn.progress.expect(job.answers + job.report_answers)
+        turn.progress.expect(
+            job.answers + job.report_answers + len(job.baselines) * job.sizes["subset"]
+        )
         pool = self._crew.hire(job, turn)
         self._store.jobs.set_start(turn.id, pool.plan.settings.dtype, job.overview)
+        self._store.questions.keep(turn.id, job.shown)
 
         def give_way() -> None:
             with self.changed:
@@ -139,6 +147,8 @@ class Runner:
                     raise _GaveWay
 
         scoring = Scoring(turn.id, job, self._store, pool, turn.progress)
+        # First, so that the search has something to be measured against.
+        scoring.finish([Work(weights, "subset") for weights in job.baselines.values()])
         told = history.History(self._store, turn.id, len(job.layout.groups))
         searched = search(job, told, scoring, give_way)
         result = conclude(job, searched, scoring, self._store.jobs.result(turn.id))

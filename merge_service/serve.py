@@ -11,7 +11,7 @@ from types import FrameType
 import uvicorn
 
 from merge_service.access import Access
-from merge_service.discovery import announced
+from merge_service.discovery import announced, dashboard_link
 from merge_service.home import Home
 from workers.errors import InputError
 from workers.launcher import joined_ray, local_ray
@@ -60,6 +60,10 @@ def serve(options: Options) -> None:
                 app = create_app(coordinator, token)
                 where = "MERGE_SERVICE_TOKEN" if given else home.token_file
                 print(f"Serving on {url} with the token in {where}", file=sys.stderr)
+                # Anything but a terminal may be a log, which must not get the token.
+                link = dashboard_link(url, token if sys.stderr.isatty() else None)
+                hint = "" if sys.stderr.isatty() else " (`merge-service dashboard` adds the token)"
+                print(f"Dashboard: {link}{hint}", file=sys.stderr)
                 config = uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=5)
                 _Server(config).run([listener])
 

@@ -10,7 +10,14 @@ from merge_service.store.scores import Candidate
 from workers.plan import Outcome, Split, Weights, Work
 
 
-def standings(store: Store, job_id: str) -> Result | None:
+def latest_result(store: Store, job_id: str) -> Result | None:
+    """The final result, unless the job has none or has searched on since."""
+    result = store.jobs.result(job_id)
+    is_current = result and result.evaluations == store.jobs.get(job_id).evaluations
+    return result if is_current else _standings(store, job_id)
+
+
+def _standings(store: Store, job_id: str) -> Result | None:
     """Each cluster's best candidate, with whatever scores it has. None before the first score."""
     stored, bests = store.jobs.get(job_id), _bests(store, job_id)
     if not bests:
@@ -42,7 +49,7 @@ def standings(store: Store, job_id: str) -> Result | None:
         finetunes=names,
         groups=overview.groups if overview else [f"group {group}" for group in range(groups)],
         optima=optima,
-        baselines=[baseline for baseline in baselines if baseline.train_score is not None],
+        baselines=[baseline for baseline in baselines if baseline.subset_score is not None],
         generations=stored.evaluations // stored.spec.optimizer.population,
         evaluations=stored.evaluations,
         failed_evaluations=store.scores.failures(job_id),

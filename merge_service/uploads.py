@@ -5,11 +5,12 @@ import re
 import shutil
 import tempfile
 import time
-from collections.abc import AsyncIterable, Callable
+from collections.abc import AsyncIterable, Callable, Sequence
 from pathlib import Path
 
 from merge_service.atomic import flush
 from merge_service.job_file import UPLOAD
+from merge_service.spec import Job, parse_job
 from workers.errors import InputError
 from workers.tables import READERS
 
@@ -53,6 +54,19 @@ class Uploads:
             is_old = time.time() - folder.stat().st_mtime > _UNUSED_SECONDS
             if is_old and not is_used(UPLOAD + folder.name):
                 shutil.rmtree(folder, ignore_errors=True)
+
+
+def with_uploads(job: Job, uploads: Sequence[str]) -> Job:
+    """The job with each upload in the place of the dataset that has its file name."""
+    data = job.model_dump()
+    tasks = [task for task in data["train"]["tasks"] + data["test"]["tasks"] if "dataset" in task]
+    for upload in uploads:
+        alike = [task for task in tasks if Path(task["dataset"]).name == Path(upload).name]
+        if len({task["dataset"] for task in alike}) > 1:
+            raise InputError(f"table: two datasets are called {Path(upload).name}. Rename one.")
+        for task in alike:
+            task["dataset"] = upload
+    return parse_job(data)
 
 
 def _is_table_name(name: str) -> bool:

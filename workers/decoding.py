@@ -82,7 +82,14 @@ def decode_batch(
 def _is_finished(
     written: list[int], prompt: Prompt, ends: Collection[int], tokenizer: PreTrainedTokenizerBase
 ) -> bool:
-    if written[-1] in ends or len(written) >= prompt.max_new_tokens:
+    return len(written) >= prompt.max_new_tokens or has_ended(written, prompt, ends, tokenizer)
+
+
+def has_ended(
+    written: list[int], prompt: Prompt, ends: Collection[int], tokenizer: PreTrainedTokenizerBase
+) -> bool:
+    """By an end token or a stop string, and not for lack of room."""
+    if written[-1] in ends:
         return True
     if not prompt.stops:
         return False

@@ -8,7 +8,7 @@ import numpy as np
 from workers import intervals
 from workers.plan import Outcome, QuestionPlan, Split
 from workers.questions import QuestionSet, build_splits
-from workers.responder import Responder
+from workers.responder import CutOff, Responder
 
 
 class Evaluator:
@@ -20,7 +20,7 @@ class Evaluator:
         """The tasks' weighted mean, and what it is made of."""
         tasks = self.splits[split]
         total_weight = sum(task.plan.spec.weight for task in tasks)
-        task_scores, question_scores, answers = [], [], []
+        task_scores, question_scores, responses = [], [], []
         scores, shares, bounds = [], [], []
         for task in tasks:
             task_score = 0.0
@@ -33,7 +33,7 @@ class Evaluator:
                 task_score += share * scores[-1]
                 question_scores += [_question_score(questions, value) for value in values]
                 if split != "subset":
-                    answers += [_answer(question[0].resps[0]) for question in questions.questions]
+                    responses += [question[0].resps[0] for question in questions.questions]
                 if split == "test":
                     bounds.append(_interval(questions, given))
             task_scores.append(task_score)
@@ -45,7 +45,8 @@ class Evaluator:
             interval=intervals.combine(scores, bounds, shares) if bounds else None,
             task_scores=tuple(task_scores),
             question_scores=tuple(question_scores),
-            answers=tuple(answers),
+            answers=tuple(map(_answer, responses)),
+            cut_off=tuple(at for at, each in enumerate(responses) if isinstance(each, CutOff)),
         )
 
 
@@ -59,7 +60,7 @@ def _question_score(questions: QuestionSet, value: Any) -> float | None:
 
 
 def _answer(response: Any) -> str | None:
-    return response if isinstance(response, str) else None
+    return str(response) if isinstance(response, str) else None
 
 
 def _interval(questions: QuestionSet, values: list[Any]) -> intervals.Interval:

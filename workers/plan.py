@@ -48,6 +48,15 @@ class QuestionPlan:
 
 
 @dataclass(frozen=True)
+class ShownQuestion:
+    """A question as a person would read it."""
+
+    task: int  # its place among the tasks of its split
+    text: str
+    reference: str
+
+
+@dataclass(frozen=True)
 class RankSettings:
     device: Literal["cpu", "cuda"] = "cpu"
     dtype: str = "float32"
@@ -117,4 +126,5 @@ class Outcome:
     task_scores: tuple[float, ...] = ()
     question_scores: tuple[float | None, ...] = ()  # None where a task gives a question no score
     answers: tuple[str | None, ...] = ()  # not on the subset; None for a log-likelihood question
+    cut_off: tuple[int, ...] = ()  # which of `answers` ran into max_new_tokens
     error: str | None = None

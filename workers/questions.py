@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -94,6 +94,25 @@ class BuiltTask:
                 for path in [definition, *sorted(definition.parent.glob("*.py"))]:
                     digest.update(path.read_bytes() if path.is_file() else b"")
         return digest.hexdigest()[:16]
+
+    def shown(self) -> Iterator[tuple[str, str]]:
+        """Each question, without a table's prompt or few-shot examples, and its reference."""
+        if self.plan.rows:
+            yield from self.plan.rows
+            return
+        for questions in self.sets:
+            task = questions.task
+            for question in questions.questions:
+                text, target = (
+                    task.doc_to_text(question[0].doc),
+                    task.doc_to_target(question[0].doc),
+                )
+                if task.OUTPUT_TYPE == "multiple_choice":
+                    choices = dict(enumerate(task.doc_to_choice(question[0].doc)))
+                    text, target = (
+                        choices.get(e, e) if type(e) is int else e for e in (text, target)
+                    )
+                yield str(text), str(target)
 
     def only(self, chosen: set[int]) -> "BuiltTask":
         """The task with just these questions, numbered through all its sets."""

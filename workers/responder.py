@@ -11,9 +11,13 @@ from lm_eval.models.huggingface import HFLM
 from lm_eval.models.utils import normalize_gen_kwargs, postprocess_generated_text
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from workers.decoding import NonFiniteOutput, Prompt, decode_batch
+from workers.decoding import NonFiniteOutput, Prompt, decode_batch, end_tokens, has_ended
 
 logger = logging.getLogger(__name__)
+
+
+class CutOff(str):
+    """An answer that ran into max_new_tokens. To lm-eval it is text like any other."""
 
 
 def likelihood_batch(batch_size: int) -> int:
@@ -78,10 +82,14 @@ class Responder:
         # Prompts of like length share a batch, to spare padding.
         waiting = sorted(dict.fromkeys(prompts), key=lambda prompt: -len(prompt.tokens))
         texts: dict[Prompt, str] = {}
+        ends = end_tokens(self._model, self._tokenizer)
         for start in range(0, len(waiting), self.batch_size):
             batch = waiting[start : start + self.batch_size]
             written = decode_batch(self._model, self._tokenizer, batch)
             for prompt, tokens in zip(batch, written, strict=True):
                 stops = [*prompt.stops, self._tokenizer.eos_token or ""]
-                texts[prompt] = postprocess_generated_text(self._lm.tok_decode(tokens), stops, None)
+                text = postprocess_generated_text(self._lm.tok_decode(tokens), stops, None)
+                is_short = len(tokens) < prompt.max_new_tokens
+                is_whole = is_short or has_ended(tokens, prompt, ends, self._tokenizer)
+                texts[prompt] = text if is_whole else CutOff(text)
         return [texts[prompt] for prompt in prompts]

@@ -6,7 +6,16 @@ from importlib.metadata import version
 from fastapi import APIRouter, FastAPI
 from fastapi_offline import FastAPIOffline
 
-from merge_service.api import errors, exports, jobs, monitoring, submissions
+from merge_service.api import (
+    downloads,
+    errors,
+    exports,
+    insights,
+    jobs,
+    monitoring,
+    pages,
+    submissions,
+)
 from merge_service.api.guard import Guard
 from merge_service.api.schema import DESCRIPTION, complete_schema
 from merge_service.coordinator import Coordinator
@@ -23,14 +32,16 @@ def create_app(coordinator: Coordinator, token: str) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.coordinator, app.state.closing = coordinator, threading.Event()
-    app.state.metrics = monitoring.Metrics(coordinator)
+    app.state.metrics, app.state.tickets = monitoring.Metrics(coordinator), {}
 
     refusals = {"model": ErrorBody, "description": "A refusal, with its cause and remedy."}
     v1 = APIRouter(prefix="/v1", responses={"4XX": refusals, "5XX": refusals})
-    for router in (submissions.router, jobs.router, exports.router, monitoring.workers):
+    for module in (submissions, jobs, insights, exports):
+        v1.include_router(module.router)
+    for router in (downloads.links, monitoring.workers):
         v1.include_router(router)
-    app.include_router(v1)
-    app.include_router(monitoring.router)
+    for router in (v1, downloads.router, monitoring.router, pages.router):
+        app.include_router(router)
     app.add_middleware(Guard, token=token)
     app.add_middleware(monitoring.Timing, metrics=app.state.metrics)
     errors.install(app)

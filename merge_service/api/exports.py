@@ -45,7 +45,7 @@ def get_export(id: JobId, export: str, service: Service) -> Export:
 @router.delete("/{export}", status_code=204)
 def delete_export(id: JobId, export: str, service: Service) -> None:
     """Free its space on the service's disk. It can be made again."""
-    service.remove_export(id, export)
+    service.remove_followup(service.followup(id, export, KIND))
 
 
 @router.get(

@@ -13,6 +13,7 @@ from merge_service.job_text import parse_text
 from merge_service.results import Overview, Status, Upload
 from merge_service.spec import Job, salvage_job
 from merge_service.store.jobs import Submission
+from merge_service.uploads import with_uploads
 from workers.errors import Findings
 
 router = APIRouter(tags=["Submitting"])
@@ -22,10 +23,16 @@ async def _read_body(request: Request) -> tuple[bytes, bool]:
     return await request.body(), "yaml" not in request.headers.get("content-type", "")
 
 
-def _read_job(body: Annotated[tuple[bytes, bool], Depends(_read_body)]) -> tuple[Job, Findings]:
+def _read_job(
+    body: Annotated[tuple[bytes, bool], Depends(_read_body)],
+    table: Annotated[
+        list[str],
+        Query(description="An upload, to take the place of any dataset with its file name."),
+    ] = [],  # noqa: B006
+) -> tuple[Job, Findings]:
     findings = Findings()
     job = salvage_job(parse_text(body[0], "The body", is_json=body[1]), findings)
-    return resolve_paths(job, Path.cwd()), findings
+    return resolve_paths(with_uploads(job, table), Path.cwd()), findings
 
 
 PostedJob = Annotated[tuple[Job, Findings], Depends(_read_job)]

@@ -125,3 +125,4 @@ def _run(job_file: Path, out: Path, **changes: int) -> None:
         fail("Interrupted. The same command goes on from the stored scores.", INTERRUPTED)
     print_result(result)
     print(f"The selected merge is in {out / 'model'}, and all scores in {out / 'result.json'}.")
+    print(f"Open {out / 'report.html'} to see why it was chosen.")

@@ -144,6 +144,37 @@ def export(
         print(f"The model of cluster {made.cluster} is in {out}.")
 
 
+@command
+def report(
+    job: Annotated[str, typer.Argument(help="A job of the service, or the --out folder of a run.")],
+    out: Annotated[Path, typer.Option(help="The file to write.")] = Path("report.html"),
+) -> None:
+    """Write a job's dashboard as one file that opens with no server."""
+    from merge_service.atomic import write_text
+    from merge_service.home import STORE_FILE
+
+    if Path(job, STORE_FILE).is_file():
+        from merge_service.dashboard.report import report_of_run
+
+        page = report_of_run(Path(job))
+    else:
+        client = _client()
+        page = client.report(client.find(job).id)
+    try:
+        write_text(out.absolute(), page)
+    except OSError as error:
+        raise InputError(f"The file {out} cannot be written: {error.strerror}.") from None
+    print(f"The report is in {out}.")
+
+
+@command
+def dashboard() -> None:
+    """Print a link to the dashboard that carries the token."""
+    client = _client()
+    client.jobs(limit=1)  # to fail here, and not in the browser
+    print(client.dashboard_link)
+
+
 def _client() -> "Client":
     from merge_service.client import Client
 

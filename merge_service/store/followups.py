@@ -1,4 +1,4 @@
-"""Stored follow-ups: short work for the workers on behalf of a job, such as an export."""
+"""Stored follow-ups: short work for the workers on behalf of a job, an export or a landscape."""
 
 from dataclasses import dataclass
 
@@ -46,4 +46,17 @@ class Followups:
         self._database.write(statement, state, error, followup)
 
     def remove(self, followup: str) -> None:
-        self._database.write("DELETE FROM followups WHERE id = ?", followup)
+        with self._database.transaction() as connection:
+            connection.execute("DELETE FROM followup_scores WHERE followup = ?", [followup])
+            connection.execute("DELETE FROM followups WHERE id = ?", [followup])
+
+    def add_score(self, followup: str, split: str, position: int, score: float | None) -> None:
+        """Not for a follow-up that has just been removed."""
+        self._database.write(
+            "INSERT OR REPLACE INTO followup_scores SELECT id, ?, ?, ? FROM followups WHERE id = ?",
+            *(split, position, score, followup),
+        )
+
+    def scores(self, followup: str) -> dict[tuple[str, int], float | None]:
+        query = "SELECT split, position, score FROM followup_scores WHERE followup = ?"
+        return {(row[0], row[1]): row[2] for row in self._database.read(query, followup)}

@@ -83,6 +83,24 @@ MIGRATIONS = [
         error TEXT
     );
     """,
+    """
+    CREATE TABLE questions (
+        job TEXT NOT NULL REFERENCES jobs (id),
+        split TEXT NOT NULL,
+        number INTEGER NOT NULL,
+        task INTEGER NOT NULL,
+        text TEXT NOT NULL,
+        reference TEXT NOT NULL,
+        PRIMARY KEY (job, split, number)
+    );
+    CREATE TABLE followup_scores (
+        followup TEXT NOT NULL,
+        split TEXT NOT NULL,
+        position INTEGER NOT NULL,
+        score REAL,
+        PRIMARY KEY (followup, split, position)
+    );
+    """,
 ]
 
 SCHEMA_VERSION = len(MIGRATIONS)

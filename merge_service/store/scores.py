@@ -49,6 +49,17 @@ class Scores:
         )
         return {row[0]: _candidate(row[1], row[2]) for row in rows}
 
+    def points(
+        self, job: str, generation: int
+    ) -> tuple[list[Weights], list[float | None], list[int | None]]:
+        """A generation's weights, scores and clusters."""
+        rows = self._database.read(
+            "SELECT weights, score, cluster FROM candidates WHERE job = ? AND generation = ? "
+            "ORDER BY position",
+            *(job, generation),
+        )
+        return [json.loads(r[0]) for r in rows], [r[1] for r in rows], [r[2] for r in rows]
+
     def best(self, job: str, cluster: int | None) -> Candidate | None:
         """Of a cluster, or of the candidates that belong to none. The earliest wins a tie."""
         rows = self._database.read(

@@ -28,6 +28,7 @@ from tests.models import (
 )
 from workers.errors import InputError
 from workers.plan import RankSettings, Work
+from workers.pretrained import load_tokenizer
 from workers.questions import build_splits, share_out
 from workers.rank import Rank
 from workers.spec import NamedTask
@@ -261,3 +262,19 @@ def test_the_subset_is_shared_evenly_as_far_as_the_tasks_allow(total, sizes):
 def test_a_task_that_cannot_be_scored_is_refused(task_folder, settings, message):
     with pytest.raises(InputError, match=message):
         build_splits(question_plan([NamedTask(include_path=str(task_folder), **settings)]))
+
+
+def test_an_answer_is_cut_off_exactly_if_more_room_would_lengthen_it():
+    def outcome(room):
+        plan = question_plan([demo_task()], [demo_task(max_new_tokens=room)])
+        rank = Rank(merge_plan(DEMO_MODELS), plan, RankSettings())
+        return rank.score([Work(demo_weights(0.3, 0.3, 0.6), "test")])
+
+    whole = outcome(16)
+    tokenizer = load_tokenizer(merge_plan(DEMO_MODELS).sources[0])
+    # With its end token.
+    needs = [len(tokenizer.encode(a, add_special_tokens=False)) + 1 for a in whole.answers]
+    room = sorted(needs)[len(needs) // 4]
+    expected = tuple(index for index, need in enumerate(needs) if need > room)
+    assert 0 < len(expected) < len(needs)
+    assert outcome(room).cut_off == expected

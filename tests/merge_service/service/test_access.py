@@ -69,7 +69,7 @@ def test_all_under_v1_and_the_metrics_want_the_token(site, header):
         for method in methods
         if http.request(method, path, headers=headers).status_code != 401
     }
-    assert open_routes == {"/healthz"}
+    assert open_routes == {"/healthz", "/downloads/{ticket}"}
 
 
 def test_the_token_is_compared_in_constant_time(site, monkeypatch):

@@ -12,10 +12,13 @@ from safetensors.torch import load_file
 
 from merge_service.client import ServiceError
 from merge_service.demo import JOB_FILE
-from tests.jobs import contents, query, small_job, wait_until
+from merge_service.insights.landscape import Grid
+from tests.jobs import checked, contents, query, small_job, wait_until
 from tests.models import DEMO_MODELS, demo_rows, write_rows
 from tests.services import holding
 from workers.methods.ties import ties
+from workers.plan import RankSettings, Work
+from workers.rank import Rank
 
 
 def run(service, job):
@@ -124,6 +127,23 @@ def test_a_running_job_gives_way_to_an_export_and_ends_undisturbed(service, fini
     assert service.http.delete(url).status_code == 204
     assert service.http.get(url).status_code == 404
     assert not list(service.home.glob(f"jobs/{job_id}/exports/*"))
+
+
+def test_a_landscapes_scores_are_those_of_its_points_scored_apart(service, tmp_path):
+    job = small_job(tmp_path)
+    route = f"/v1/jobs/{run(service, job)}/landscapes"
+    asked = service.http.post(route, json={"size": 3}).json()
+    assert service.http.post(route, json={"size": 3}).json()["id"] == asked["id"]
+    wait_until(lambda: service.http.get(route).json()["landscapes"][0]["state"] == "succeeded")
+    (landscape,) = service.http.get(route).json()["landscapes"]
+    grid = Grid.model_validate_json(service.coordinator.store.followups.get(asked["id"]).request)
+    rank = Rank(checked(job).merge, checked(job).questions, RankSettings())
+    for split in ("subset", "test"):
+        scores = [rank.score([Work(point, split)]).score for point in grid.points()]
+        assert landscape["scores"][split] == [scores[:3], scores[3:6], scores[6:]]
+        assert len(set(scores)) > 1
+    assert service.http.delete(f"{route}/{asked['id']}").status_code == 204
+    assert service.http.get(route).json()["total"] == 0
 
 
 def test_every_optimum_can_be_exported_though_its_tables_are_gone(service, tmp_path):

@@ -1,0 +1,17 @@
+"""The README's picture: the report of a finished run, such as the demo's."""
+
+import argparse
+from pathlib import Path
+
+from browser import chromium
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--run", type=Path, default=Path("runs/demo-0"))
+parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "docs/dashboard.png")
+arguments = parser.parse_args()
+
+with chromium() as browser:
+    page = browser.new_page(viewport={"width": 1100, "height": 700})
+    page.goto((arguments.run / "report.html").absolute().as_uri())
+    page.get_by_role("table").wait_for()
+    page.screenshot(path=arguments.out, full_page=True)

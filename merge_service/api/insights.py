@@ -1,0 +1,78 @@
+"""Routes that explain a job: its optima compared, its population, answers and landscapes."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Body, Query
+from fastapi.responses import HTMLResponse
+
+from merge_service.api.parameters import JobId, Service, Window
+from merge_service.dashboard.report import make_report
+from merge_service.insights import answers, comparisons, landscape, population
+from merge_service.insights.contenders import WholeSplit
+from merge_service.insights.landscape import Landscape, LandscapePage, LandscapeRequest
+
+router = APIRouter(prefix="/jobs/{id}", tags=["Insights"])
+
+
+@router.get("/comparisons")
+def compare_optima(id: JobId, service: Service) -> comparisons.Comparisons:
+    """Which optima cannot be told apart on this many questions, and which are the same point."""
+    return comparisons.compare(service.store, id, service.result(id, so_far=True))
+
+
+@router.get("/population")
+def get_population(id: JobId, service: Service, window: Window) -> population.PopulationPage:
+    """The candidates in two principal components, a frame for each generation."""
+    return population.population(service.store, service.status(id).id, window.rows)
+
+
+@router.get("/answers")
+def list_answers(
+    id: JobId,
+    service: Service,
+    window: Window,
+    split: WholeSplit = "test",
+    disagreement: Annotated[
+        answers.Among | None, Query(description="Only questions on which these models differ.")
+    ] = None,
+) -> answers.AnswerPage:
+    """The questions, with the answers of the optima and the baselines."""
+    result = service.result(id, so_far=True)
+    return answers.answers(service.store, id, result, split, disagreement, window.rows)
+
+
+@router.post("/landscapes", status_code=202)
+def create_landscape(
+    id: JobId,
+    service: Service,
+    wanted: Annotated[
+        LandscapeRequest | None, Body(examples=[{"clusters": [0, 1, 3], "size": 9}])
+    ] = None,
+) -> Landscape:
+    """Have a grid on the plane through three optima scored. It is queued as an export is."""
+    result = service.result(id, so_far=True)
+    has_test = bool(service.store.jobs.get(id).spec.test.tasks)
+    asked = landscape.request_landscape(id, result, wanted or LandscapeRequest(), has_test)
+    return landscape.describe_landscape(service.store, service.queue_followup(asked))
+
+
+@router.get("/landscapes")
+def list_landscapes(id: JobId, service: Service, window: Window) -> LandscapePage:
+    """The job's landscapes, oldest first, with the scores that they have so far."""
+    stored = service.store.followups.of(service.status(id).id, landscape.KIND)
+    found = [service.followup(id, each.id, landscape.KIND) for each in stored[window.rows]]
+    described = [landscape.describe_landscape(service.store, each) for each in found]
+    return LandscapePage(landscapes=described, **window.page(len(stored)))
+
+
+@router.delete("/landscapes/{landscape_id}", status_code=204)
+def delete_landscape(id: JobId, landscape_id: str, service: Service) -> None:
+    """Stop it, and forget its scores."""
+    service.remove_followup(service.followup(id, landscape_id, landscape.KIND))
+
+
+@router.get("/report", response_class=HTMLResponse)
+def get_report(id: JobId, service: Service) -> HTMLResponse:
+    """One file with the dashboard's views of the job, which opens with no server."""
+    headers = {"Content-Disposition": 'attachment; filename="report.html"'}
+    return HTMLResponse(make_report(service.store, service.status(id)), headers=headers)

@@ -1,0 +1,36 @@
+"""The dashboard's files. They hold no data, and need no token."""
+
+from fastapi import APIRouter
+from fastapi.responses import FileResponse
+
+from merge_service.dashboard import POLICY, assets
+from merge_service.refusals import NotFound
+
+router = APIRouter(include_in_schema=False)
+
+_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
+_HEADERS = {
+    "Content-Security-Policy": f"{POLICY}; script-src 'self'; connect-src 'self'; "
+    "frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+}
+
+
+@router.get("/")
+async def dashboard() -> FileResponse:
+    return await asset("index.html")
+
+
+@router.get("/static/{name}")
+async def asset(name: str) -> FileResponse:
+    if (path := assets().get(name)) is None:
+        raise NotFound(f"The dashboard has no file '{name}'.")
+    # Our own small files must change with an upgrade. plotly's is large, and can lag a day.
+    caching = {"Cache-Control": "max-age=86400" if name == "plotly.min.js" else "no-cache"}
+    return FileResponse(path, media_type=_TYPES[path.suffix], headers=_HEADERS | caching)

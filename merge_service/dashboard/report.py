@@ -1,0 +1,90 @@
+"""The dashboard and one job's data in a single file."""
+
+import base64
+import contextlib
+import hashlib
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from pydantic_core import to_json
+
+from merge_service.dashboard import POLICY, assets
+from merge_service.home import STORE_FILE
+from merge_service.insights import answers, comparisons, landscape, population
+from merge_service.insights.contenders import WholeSplit
+from merge_service.results import Status
+from merge_service.standings import latest_result
+from merge_service.store import Store
+from workers.errors import InputError
+
+_MOST_QUESTIONS = 2000
+_SPLITS: tuple[WholeSplit, ...] = ("test", "train")
+
+
+def make_report(store: Store, status: Status) -> str:
+    modules = {
+        name: _data_url("text/javascript", re.sub(r'(from|import) "\./', r'\1 "', _text(name)))
+        for name in sorted(assets())
+        if name.endswith(".js") and name != "plotly.min.js"
+    }
+    scripts = [
+        ("", _text("plotly.min.js")),
+        (' type="importmap"', json.dumps({"imports": modules})),
+        (' type="module"', 'import "main.js";'),
+    ]
+    hashes = (base64.b64encode(hashlib.sha256(code.encode()).digest()) for _, code in scripts)
+    allowed = " ".join(f"'sha256-{each.decode()}'" for each in hashes)
+    policy = f"{POLICY}; script-src data: {allowed}"
+    # With no "<" in it, nothing in the data can end its element.
+    data = to_json(_data(store, status)).decode().replace("<", "\\u003c")
+    head = [
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">',
+        f'<link rel="icon" href="{_data_url("image/svg+xml", _text("icon.svg"))}">',
+        f"<style>{_text('style.css')}</style>",
+        f'<script type="application/json" id="report">{data}</script>',
+        *(f"<script{kind}>{code}</script>" for kind, code in scripts),
+    ]
+    before, _, rest = _text("index.html").partition("<!-- files -->")
+    return before + "\n".join(head) + rest.partition("<!-- end of files -->")[2]
+
+
+def report_of_run(folder: Path) -> str:
+    """It only reads, so the run may still be going."""
+    with contextlib.closing(Store(folder / STORE_FILE)) as store:
+        statuses = [store.jobs.status(job_id) for job_id in store.jobs.ids()]
+        scored = [status for status in statuses if status and status.evaluations]
+        if len(scored) != 1:
+            raise InputError(
+                f"The folder {folder} has scores of {len(scored)} jobs, and a report is of one."
+            )
+        return make_report(store, scored[0])
+
+
+def _data(store: Store, status: Status) -> dict[str, Any]:
+    """What the routes would give. Nothing in it tells where the job's files were."""
+    job_id, total = status.id, store.scores.generation_count(status.id)
+    followups = store.followups.of(job_id, landscape.KIND)
+    data: dict[str, Any] = {
+        "status": status.model_copy(update={"folder": None}),
+        "overview": store.jobs.get(job_id).overview,
+        "generations": store.scores.generations(job_id, 0, total),
+        "population": population.population(store, job_id, slice(0, total)),
+        "landscapes": [landscape.describe_landscape(store, each) for each in followups],
+    }
+    if result := latest_result(store, job_id):
+        rows = slice(0, _MOST_QUESTIONS)
+        data["result"], data["comparisons"] = result, comparisons.compare(store, job_id, result)
+        data["answers"] = {
+            s: answers.answers(store, job_id, result, s, None, rows) for s in _SPLITS
+        }
+    return data
+
+
+def _text(name: str) -> str:
+    return assets()[name].read_text(encoding="utf-8")
+
+
+def _data_url(kind: str, text: str) -> str:
+    return f"data:{kind};base64,{base64.b64encode(text.encode()).decode()}"

@@ -1,0 +1,75 @@
+// Several jobs, by score against the answers that they generated.
+
+import { axis, chart, draw, plain } from "./charts.js";
+import { card, empty, fill, h, table } from "./dom.js";
+import { count, interval, score } from "./format.js";
+import { jobColour, shape } from "./palette.js";
+import { jobLink, remember, setting } from "./place.js";
+import { service } from "./service.js";
+import { badge } from "./status.js";
+
+export function comparePage(refresh) {
+  const plot = chart("Each job's best score against the answers generated");
+  const note = "A line is a job's best score on its own subset so far. A marker is its selected merge on its test questions, with the 95% interval. Scores compare only on the same questions.";
+  const [figure, list] = [card(null, plot, h("p.muted", note)), h("div")];
+  figure.hidden = true;
+  const loaded = new Map();
+  let chosen, drawn;
+
+  async function load(job) {
+    const stand = `${job.id} ${job.state} ${job.generations}`;
+    if (loaded.get(job.id)?.stand !== stand) {
+      const [generations, result] = await Promise.all([service.generations(job.id), job.state === "succeeded" ? service.result(job.id) : null]);
+      loaded.set(job.id, { stand, job, generations, result, best: result?.optima.find((optimum) => optimum.selected) });
+    }
+    return loaded.get(job.id);
+  }
+
+  function row(job) {
+    const { generations, result, best } = (chosen.includes(job.id) && loaded.get(job.id)) || {};
+    const onchange = () => {
+      chosen = chosen.includes(job.id) ? chosen.filter((each) => each !== job.id) : [...chosen, job.id];
+      remember({ jobs: chosen.join() });
+      refresh();
+    };
+    const box = h("input", { type: "checkbox", name: job.id, checked: chosen.includes(job.id), onchange, "aria-label": `Compare ${job.name}` });
+    const answers = result?.answers_generated ?? generations?.at(-1)?.answers;
+    return h(
+      "tr",
+      h("td.tight", { style: { "accent-color": jobColour(chosen.indexOf(job.id)) } }, box),
+      h("th", { scope: "row" }, h("a", { href: jobLink(job.id) }, job.name), " ", h("span.muted.id", job.id)),
+      h("td", badge(job.state)),
+      [score(job.best_score), answers ? count(answers) : "–", score(best?.test_score), interval(best?.test_interval)].map((text) => h("td.number", text)),
+    );
+  }
+
+  async function update() {
+    const jobs = (await service.jobs(0, 100)).jobs.filter((job) => job.generations);
+    if (!jobs.length) return fill(list, empty("Nothing to compare yet", "A job appears here after its first generation."));
+    chosen ??= setting("jobs")?.split(",").filter(Boolean) ?? jobs.slice(0, 3).map((job) => job.id);
+    jobs.push(...(await Promise.all(chosen.filter((id) => !jobs.some((job) => job.id === id)).map(service.status))));
+    const shown = await Promise.all(chosen.map((id) => load(jobs.find((job) => job.id === id))));
+    const numbers = ["Best on the subset", "Answers", "Test", "95% interval"].map((title) => [title, "number"]);
+    fill(list, card(null, table("Jobs to compare", [h("span.unseen", "Compare"), "Job", "State", ...numbers], jobs.map(row))));
+    figure.hidden = !shown.length;
+    const stand = shown.map((each) => each.stand).join();
+    if (stand === drawn || figure.hidden) return;
+    await draw(plot, shown.flatMap(traces), { xaxis: axis("Answers generated", { rangemode: "tozero" }), yaxis: axis("Score", { hoverformat: ".3f" }), showlegend: true });
+    drawn = stand;
+  }
+
+  return { element: h("div.stack", h("h1", "Compare"), figure, list), update };
+}
+
+function traces({ job, generations, result, best }, index) {
+  const [name, color] = [`${plain(job.name)} (${job.id.slice(0, 4)})`, jobColour(index)];
+  let most = -Infinity;
+  const y = generations.map((each) => (most = Math.max(most, each.best)));
+  const x = generations.map((each) => each.answers);
+  const line = { name, legendgroup: job.id, x, y, mode: x.length > 1 ? "lines" : "markers", line: { color, width: 2, shape: "hv" } };
+  if (best?.test_score == null) return [line];
+  const [low, high] = best.test_interval;
+  const error_y = { array: [high - best.test_score], arrayminus: [best.test_score - low], color, thickness: 1.5 };
+  const marker = { color, size: 11, symbol: shape(index) };
+  return [line, { name: `${name}, test`, legendgroup: job.id, showlegend: false, x: [result.answers_generated], y: [best.test_score], mode: "markers", marker, error_y }];
+}

@@ -1,0 +1,30 @@
+// Have an optimum saved as a model, and download it.
+
+import { action, fill, h, save } from "./dom.js";
+import { bytes } from "./format.js";
+import { Disconnected } from "./service.js";
+import { source } from "./source.js";
+import { isUnfinished } from "./status.js";
+
+const DOING = { queued: "Waiting for the workers. A running job gives way after its generation.", running: "Merging…" };
+
+export function exportButton(id, cluster, outlet, isMain = false) {
+  if (!source.isLive) return null;
+  const say = (text) => fill(outlet, h("p.muted", { role: "status" }, text));
+  const attributes = { name: `export-${cluster}`, "aria-label": `Download model of cluster ${cluster}` };
+  return action(isMain ? "button.primary" : "button", attributes, "Download model", outlet, async () => {
+    let made = await source.startExport(id, cluster);
+    while (isUnfinished(made)) {
+      say(DOING[made.state]);
+      await new Promise((resolve) => setTimeout(resolve, 700));
+      try {
+        made = await source.export(id, made.id);
+      } catch (error) {
+        if (!(error instanceof Disconnected)) throw error;
+      }
+    }
+    if (made.state !== "succeeded") throw new Error(made.error);
+    save(await source.link(id, made.id));
+    say(`Downloading ${bytes(made.files.reduce((sum, file) => sum + file.size, 0))} as a tar file. It unpacks to a model folder.`);
+  });
+}

@@ -1,0 +1,25 @@
+// Numbers and lists in words.
+
+const DASH = "–";
+
+export const score = (value) => (value == null ? DASH : value.toFixed(3));
+export const count = (value) => value.toLocaleString("en");
+export const percent = (share) => `${Math.floor(100 * share)}%`;
+export const interval = (bounds) => (bounds ? bounds.map(score).join(" to ") : DASH);
+export const counted = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
+export const listed = (items) => new Intl.ListFormat("en-GB").format(items.map(String));
+export const bytes = (size) => (size >= 1e8 ? `${(size / 1e9).toFixed(1)} GB` : `${(size / 1e6).toFixed(1)} MB`);
+export const capital = (text) => text[0].toUpperCase() + text.slice(1);
+export const moment = (iso) => new Date(iso).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
+
+export function signed(value) {
+  const digits = Math.abs(value).toFixed(3);
+  return Number(digits) ? (value < 0 ? "−" : "+") + digits : digits;
+}
+
+export function duration(seconds) {
+  if (seconds == null) return DASH;
+  const minutes = Math.round(seconds / 60);
+  if (seconds < 90) return `${Math.round(seconds)} s`;
+  return minutes < 90 ? `${minutes} min` : `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
+}

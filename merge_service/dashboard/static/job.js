@@ -1,0 +1,97 @@
+// A job's page: how it is doing, and one of its views.
+//
+// A view is `{element, update}`. `update` gets `{job, overview, result}` whenever the job has moved
+// on, or the view has called `refresh`, or every time if the view `isBusy`.
+
+import { answersView } from "./answers.js";
+import { action, fill, h, notice, saveBlob } from "./dom.js";
+import { capital, count, duration, moment, score } from "./format.js";
+import { landscapeView } from "./landscape.js";
+import { optimaView } from "./optima.js";
+import { jobLink } from "./place.js";
+import { populationView } from "./population.js";
+import { progressView } from "./progress.js";
+import { recipesView } from "./recipes.js";
+import { setupView } from "./setup.js";
+import { source } from "./source.js";
+import { activity, badge, isUnfinished, progressBar, steering, workerSummary } from "./status.js";
+
+const VIEWS = {
+  optima: optimaView,
+  recipes: recipesView,
+  progress: progressView,
+  population: populationView,
+  answers: answersView,
+  landscape: landscapeView,
+  setup: setupView,
+};
+
+export function jobPage(id, wanted, refresh) {
+  const name = Object.hasOwn(VIEWS, wanted) ? wanted : "optima";
+  const [title, controls, figures, notices, outlet] = [h("div"), h("div.row"), h("dl.figures"), h("div.stack"), h("div")];
+  let shown, data;
+  const view = VIEWS[name](id, () => ((view.isStale = true), refresh()));
+  const tab = (each) => h("a", { href: jobLink(id, each), name: each, "aria-current": each === name && "page" }, capital(each));
+  const tabs = h("nav.tabs", { "aria-label": "Views" }, Object.keys(VIEWS).map(tab));
+
+  async function update() {
+    const job = await source.status(id);
+    const workers = source.isLive && job.state === "running" ? await source.workers() : null;
+    document.title = `${job.name} · merge-service`;
+    fill(title, h("h1", job.name, " ", badge(job.state)), h("p.muted", h("span.id", job.id), ` · ${moment(job.created_at)}`));
+    fill(controls, source.isLive && controlsOf(job, outlet, refresh));
+    fill(figures, figuresOf(job, workers));
+    fill(notices, noticesOf(job));
+
+    const stand = JSON.stringify([job.state, job.stage, job.generations, job.planned_generations, job.best_score]);
+    if (stand !== shown) {
+      const [overview, result] = await Promise.all([source.overview(id), job.best_score == null ? null : source.result(id)]);
+      [data, shown, view.isStale] = [{ job, overview, result }, stand, true];
+    }
+    if (view.isStale || view.isBusy) {
+      view.isStale = false;
+      try {
+        await view.update(data);
+      } catch (error) {
+        view.isStale = true;
+        throw error;
+      }
+    }
+  }
+
+  return { element: h("div.stack", h("div.heading", title, controls), figures, outlet, notices, tabs, view.element), update };
+}
+
+function figuresOf(job, workers) {
+  const figure = (name, ...value) => h("div", h("dt", name), h("dd", value));
+  return [
+    isUnfinished(job) && h("div.doing", h("dt", capital(activity(job))), h("dd", progressBar(job) ?? "–")),
+    job.state === "running" && figure("Time left", duration(job.seconds_left)),
+    figure("Best on the subset", score(job.best_score)),
+    figure("Generations", count(job.generations), h("span.muted", ` of ${count(job.planned_generations)}`)),
+    figure("Candidates", count(job.evaluations)),
+    workers && figure("Workers", workerSummary(workers)),
+  ];
+}
+
+function noticesOf(job) {
+  const kept = job.evaluations ? " Its scores are kept: mend the cause, and resume it." : "";
+  return [
+    job.error && notice("problem", h("strong", "The job failed. "), job.error, kept),
+    job.waiting_for && notice("caution", `Waiting for ${job.waiting_for}.`),
+    job.warnings.map((warning) => notice("caution", warning.message)),
+  ];
+}
+
+function controlsOf(job, outlet, refresh) {
+  const button = (text, act) => action("button", { name: text }, text, outlet, () => act().then(refresh));
+  const more = h("input", { type: "number", min: 1, value: 10, name: "more", "aria-label": "Generations to add" });
+  const isStopped = job.state === "cancelled" || job.state === "failed";
+  return [
+    steering(job, outlet, refresh),
+    isStopped && job.evaluations > 0 && button("Score the best so far", () => source.resume(job.id, { finish: true })),
+    job.state === "succeeded" &&
+      h("span.joined", more, button("Add generations", () => source.resume(job.id, { add_generations: Number(more.value) }))),
+    job.generations > 0 && button("Save report", async () => saveBlob(await source.report(job.id), `report-${job.id}.html`)),
+  ];
+}

@@ -1,0 +1,89 @@
+// Scores on the plane through three optima.
+
+import { axis, chart, draw } from "./charts.js";
+import { action, bar, card, choice, empty, fill, h, notice } from "./dom.js";
+import { count, listed, percent } from "./format.js";
+import { clusterColour, shape } from "./palette.js";
+import { remember, setting } from "./place.js";
+import { source } from "./source.js";
+import { isUnfinished } from "./status.js";
+
+const SIZES = [5, 9, 13, 21].map((size) => [size, `${size} × ${size}`]);
+const SPLITS = { subset: "On the search's subset", test: "On the held-out test questions" };
+
+export function landscapeView(id, refresh) {
+  const [form, outlet, heading] = [h("div"), h("div"), h("div.stack")];
+  const panels = Object.entries(SPLITS).map(([split, title]) => {
+    const plot = chart(`${title}: scores on the plane through three optima`);
+    return { split, plot, element: card(title, plot) };
+  });
+  const wanted = { clusters: null, size: 9 };
+  const view = { element: h("div.stack", form, outlet, heading, h("div.pair", panels.map((panel) => panel.element))), update };
+
+  function request({ overview, result }) {
+    if (!(result?.optima.length >= 3)) {
+      return empty("A landscape needs three optima", "It is the plane through them, so the search must have formed three clusters.");
+    }
+    const rank = (optimum) => (result.final ? optimum.train_score : optimum.subset_score);
+    wanted.clusters ??= result.optima.toSorted((a, b) => rank(b) - rank(a)).slice(0, 3).map((optimum) => optimum.cluster).sort((a, b) => a - b);
+    const options = result.optima.map(({ cluster }) => [cluster, `Cluster ${cluster}`]);
+    const corner = (label, index) => choice(label, options, wanted.clusters[index], (value) => (wanted.clusters[index] = Number(value)));
+    const start = action("button.primary", { name: "start" }, "Score the grid", outlet, async () => {
+      remember({ landscape: (await source.startLandscape(id, wanted)).id });
+      refresh();
+    });
+    const cost = overview && ` That is ${count(wanted.size ** 2 * (overview.questions.subset + overview.questions.test))} answers.`;
+    const size = choice("Grid", SIZES, wanted.size, (value) => ((wanted.size = Number(value)), refresh()));
+    return card(
+      null,
+      h("div.row", ["First", "Second", "Third"].map(corner), size, start),
+      h("p.muted", "The workers score every merge of a grid on the plane through three optima, and a running job pauses for it.", cost),
+    );
+  }
+
+  function standing(shown, all) {
+    const name = (each) => `Clusters ${listed(each.anchors.map((anchor) => anchor.cluster))}, ${each.x.length} × ${each.y.length}`;
+    const remove = action("button", { name: "remove" }, isUnfinished(shown) ? "Stop" : "Remove", outlet, () => source.removeLandscape(id, shown.id).then(refresh));
+    remove.dataset.landscape = shown.id;
+    const picker = choice("Landscape", all.map((each) => [each.id, name(each)]), shown.id, (value) => (remember({ landscape: value }), refresh()));
+    const doing = shown.state === "queued" ? "waiting for the workers" : percent(shown.progress);
+    return [
+      h("div.row", picker, source.isLive && remove, isUnfinished(shown) && h("div.meter.grow", bar(shown.progress, "Progress of the landscape"), doing)),
+      shown.error && notice("problem", shown.error),
+    ];
+  }
+
+  async function update(data) {
+    const all = await source.landscapes(id);
+    const shown = all.find((each) => each.id === setting("landscape")) ?? all.at(-1);
+    view.isBusy = all.some(isUnfinished);
+    const none = !shown && empty("No landscape was scored", "Ask for one in the dashboard of a running service, and save the report again.");
+    fill(form, source.isLive ? request(data) : none);
+    fill(heading, shown && standing(shown, all));
+    for (const panel of panels) panel.element.hidden = !shown?.scores[panel.split];
+    for (const { split, plot, element } of panels) if (!element.hidden) await drawPlane(plot, shown, split);
+  }
+
+  return view;
+}
+
+function drawPlane(plot, { id, x, y, scores, anchors }, split) {
+  const known = Object.values(scores).flat(2).filter((value) => value != null);
+  const [zmin, zmax] = known.length ? [Math.min(...known), Math.max(...known)] : [0, 1];
+  const colorbar = { thickness: 12, outlinewidth: 0 };
+  const grid = { type: "heatmap", x, y, z: scores[split], zmin, zmax, colorscale: "Viridis", colorbar, hoverongaps: false, hovertemplate: "%{z:.3f}<extra></extra>" };
+  const corners = anchors.map((anchor) => ({
+    name: `Cluster ${anchor.cluster}`,
+    x: [anchor.x],
+    y: [anchor.y],
+    mode: "markers",
+    hoverinfo: "name",
+    marker: { size: 15, color: clusterColour(anchor.cluster), symbol: shape(anchor.cluster), line: { color: "white", width: 2 } },
+  }));
+  const side = (title, lines) => {
+    const half = (lines[1] - lines[0]) / 2;
+    return axis(title, { showgrid: false, range: [lines[0] - half, lines.at(-1) + half] });
+  };
+  const along = `Distance from cluster ${anchors[0].cluster} towards ${anchors[1].cluster}`;
+  return draw(plot, [grid, ...corners], { xaxis: side(along, x), yaxis: side("Distance across", y), uirevision: id });
+}

@@ -1,0 +1,112 @@
+// Choose the page by the address, and keep it fresh.
+//
+// A page is `{element, update}`. `update` fetches and shows the present state, and is called again
+// every second or so. A page calls `refresh` to have that done at once.
+
+import { release } from "./charts.js";
+import { comparePage } from "./compare.js";
+import { empty, fill, h, problems } from "./dom.js";
+import { jobPage } from "./job.js";
+import { jobsPage } from "./jobs.js";
+import { themeButton } from "./palette.js";
+import { here } from "./place.js";
+import { Disconnected, Refusal, token } from "./service.js";
+import { isToken, signInPage } from "./sign-in.js";
+import { source } from "./source.js";
+import { submitPage } from "./submit.js";
+
+const PAUSE = 1000;
+const [header, connection, main] = ["top", "connection", "page"].map((id) => document.getElementById(id));
+const theme = themeButton(show);
+let page;
+let wake = () => {};
+
+function choosePage(refresh) {
+  const [section, id, view] = here().parts;
+  if (!source.isLive) return jobPage(source.jobId, view, refresh);
+  if (!token.get()) return signInPage(show, false);
+  if (section === "jobs" && id) return jobPage(id, view, refresh);
+  if (section === "submit") return submitPage();
+  return section === "compare" ? comparePage(refresh) : jobsPage(refresh);
+}
+
+function showHeader() {
+  const section = here().parts[0] ?? "jobs";
+  const link = (name, text) => h("a", { href: `#/${name}`, name, "aria-current": section === name && "page" }, text);
+  const isIn = source.isLive && token.get();
+  const signOut = h("button.quiet", { type: "button", onclick: () => (token.forget(), show()) }, "Sign out");
+  header.replaceChildren(
+    h("span.brand", "merge-service", !source.isLive && h("span.muted", " report")),
+    h("nav", { "aria-label": "Main" }, isIn && [link("jobs", "Jobs"), link("compare", "Compare"), link("submit", "New job")]),
+    h("div.row", theme, isIn && signOut),
+  );
+}
+
+function mount(next) {
+  release(main);
+  page = next;
+  main.replaceChildren(page.element);
+  wake();
+}
+
+function show() {
+  const given = location.hash.match(/^#token=(.+)/);
+  if (given) {
+    const value = new URLSearchParams(location.hash.slice(1)).get("token");
+    if (isToken(value)) token.set(value);
+    history.replaceState(null, "", "#/jobs");
+  }
+  const focused = document.activeElement;
+  document.title = "merge-service";
+  showHeader();
+  const next = choosePage(() => ((next.isStale = true), wake()));
+  mount(next);
+  keepFresh(next, focused);
+}
+
+async function keepFresh(mine, focused) {
+  while (page === mine) {
+    mine.isStale = false;
+    if (!document.hidden || !mine.wasShown) await update(mine);
+    if (!mine.wasShown && page === mine) restoreFocus(focused);
+    mine.wasShown = true;
+    if (mine.isStale || page !== mine) continue;
+    await new Promise((resolve) => {
+      wake = resolve;
+      if (source.isLive) setTimeout(resolve, PAUSE);
+    });
+  }
+}
+
+async function update(mine) {
+  try {
+    await mine.update?.();
+    fill(connection);
+  } catch (error) {
+    if (page !== mine) return;
+    if (error instanceof Disconnected) {
+      fill(connection, "The service does not answer. This is what it last said, and the page keeps trying.");
+    } else if (error.status === 401) {
+      token.forget();
+      showHeader();
+      mount(signInPage(show, true));
+    } else if (error.status === 404) {
+      mount({ element: empty(error.message, h("a", { href: "#/jobs" }, "See all jobs")) });
+    } else if (error instanceof Refusal) {
+      fill(connection, problems(error));
+    } else {
+      mount({ element: problems(error) });
+      throw error;
+    }
+  }
+}
+
+/** A keyboard stays on the tab or button that it used, or else starts at the new page. */
+function restoreFocus(before) {
+  if (before === document.body || document.activeElement !== document.body) return;
+  const named = before.name && document.querySelector(`[name="${CSS.escape(before.name)}"]`);
+  (before.isConnected ? before : named || main).focus({ preventScroll: true });
+}
+
+addEventListener("hashchange", show);
+show();

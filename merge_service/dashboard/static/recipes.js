@@ -1,0 +1,70 @@
+// Each optimum's weights, finetune by group, on one colour scale.
+
+import { card, fill, h, saveBlob, table } from "./dom.js";
+import { exportButton } from "./exporting.js";
+import { score } from "./format.js";
+import { clusterName } from "./palette.js";
+import { nothingYet } from "./waiting.js";
+
+export function recipesView(id) {
+  const element = h("div.stack");
+  const outlets = [];
+
+  function update({ job, overview, result }) {
+    if (!result) return fill(element, nothingYet(job, "recipes", "with the first score"));
+    const weights = result.optima.flatMap((optimum) => optimum.weights.flat());
+    const [low, high] = overview?.weight_range ?? [Math.min(...weights), Math.max(...weights)];
+    const reach = Math.max(-low, high) || 1;
+    const ordered = result.optima.toSorted((a, b) => b.selected - a.selected);
+    const recipe = (optimum) => recipeCard(id, result, optimum, reach, (outlets[optimum.cluster] ??= h("div")));
+    fill(element, scale(low, high, reach), ordered.map(recipe));
+  }
+
+  return { element, update };
+}
+
+/** Zero has no colour. The two signs have two hues, at one strength for one size. */
+function shade(weight, reach) {
+  const strength = Math.min(1, Math.abs(weight) / reach);
+  return `color-mix(in oklab, var(--${weight < 0 ? "negative" : "positive"}) ${(100 * strength).toFixed(1)}%, var(--zero))`;
+}
+
+function scale(low, high, reach) {
+  const stops = [low, ...(low < 0 && high > 0 ? [0] : []), high];
+  const colours = stops.map((stop) => `${shade(stop, reach)} ${(100 * (stop - low)) / (high - low || 1)}%`);
+  return h(
+    "div.row.muted",
+    h("span.grow", "How much of each finetune goes into each part of the model. 0 is none of it, and 1 all of it."),
+    h("span.row", String(low), h("span.ramp", { style: { background: `linear-gradient(to right in oklab, ${colours})` } }), String(high)),
+  );
+}
+
+function recipeCard(id, result, optimum, reach, outlet) {
+  const cell = (weight) =>
+    h(Math.abs(weight) > 0.62 * reach ? "td.heat.strong" : "td.heat", { style: { background: shade(weight, reach) } }, weight.toFixed(2));
+  const rows = optimum.weights.map((row, index) => h("tr", h("th", { scope: "row" }, result.finetunes[index]), row.map(cell)));
+  const scores = [["subset", optimum.subset_score], ["training", optimum.train_score], ["test", optimum.test_score]];
+  const { finetunes, groups } = result;
+  const saveWeights = () => {
+    const text = JSON.stringify({ finetunes, groups, weights: optimum.weights }, null, 2);
+    saveBlob(new Blob([text], { type: "application/json" }), `${id}-cluster-${optimum.cluster}.json`);
+  };
+  return card(
+    null,
+    h(
+      "div.heading",
+      h(
+        "div",
+        h("h2", clusterName(optimum.cluster), optimum.selected && h("span.badge.chosen", result.final ? "selected" : "leading")),
+        h("p.muted", scores.filter(([, value]) => value != null).map(([name, value]) => `${name} ${score(value)}`).join(" · ")),
+      ),
+      h(
+        "div.row",
+        h("button", { type: "button", name: `weights-${optimum.cluster}`, onclick: saveWeights }, "Save weights"),
+        exportButton(id, optimum.cluster, outlet, optimum.selected),
+      ),
+    ),
+    outlet,
+    h("div.heatmap", table(`Weights of cluster ${optimum.cluster}`, ["Finetune", ...groups], rows)),
+  );
+}

@@ -1,0 +1,94 @@
+// The REST routes.
+
+export class Disconnected extends Error {
+  message = "The service does not answer.";
+}
+
+export class Refusal extends Error {
+  constructor(status, messages) {
+    super(messages[0]);
+    Object.assign(this, { status, messages });
+  }
+}
+
+export const token = {
+  get: () => localStorage.getItem("token"),
+  set: (value) => localStorage.setItem("token", value),
+  forget: () => localStorage.removeItem("token"),
+};
+
+async function send(method, route, { query = {}, body, type = "application/json" } = {}) {
+  const pairs = Object.entries(query).flatMap(([name, value]) => [value ?? []].flat().map((each) => [name, each]));
+  const headers = { Authorization: `Bearer ${token.get()}`, "Content-Type": type };
+  // A check or a report may take long. Any other silence is an outage.
+  const signal = method === "GET" && !route.endsWith("report") ? AbortSignal.timeout(30_000) : null;
+  let response, content;
+  try {
+    response = await fetch(`v1/${route}?${new URLSearchParams(pairs)}`, { method, headers, body, signal });
+    content = response.headers.get("Content-Type") === "application/json" ? await response.text() : await response.blob();
+  } catch {
+    throw new Disconnected();
+  }
+  const data = typeof content === "string" && content ? JSON.parse(content) : content;
+  if (response.ok) return data;
+  if (!data.error) throw new Disconnected(); // a proxy's page
+  throw new Refusal(response.status, data.error.problems.map((problem) => problem.message));
+}
+
+const get = (route, query) => send("GET", route, { query });
+const post = (route, body = null) => send("POST", route, { body: JSON.stringify(body) });
+const job = (id) => `jobs/${encodeURIComponent(id)}`;
+
+async function all(route, key, offset = 0) {
+  const found = [];
+  while (offset != null) {
+    const page = await get(route, { offset, limit: 1000 });
+    found.push(...page[key]);
+    offset = page.next_offset;
+  }
+  return found;
+}
+
+const postJob = (route, text, table) =>
+  send("POST", route, { query: { table }, body: text, type: `application/${isJson(text) ? "json" : "yaml"}` });
+
+function isJson(text) {
+  try {
+    return Boolean(JSON.parse(text));
+  } catch {
+    return false;
+  }
+}
+
+// A stored generation never changes, so only new ones are fetched.
+const generations = new Map();
+
+export const service = {
+  isLive: true,
+  jobs: (offset, limit) => get("jobs", { order: "newest", offset, limit }),
+  workers: () => all("workers", "workers"),
+  status: (id) => get(job(id)),
+  overview: async (id) => (await get(`${job(id)}/settings`)).overview,
+  result: (id) => get(`${job(id)}/result`, { so_far: true }),
+  comparisons: (id) => get(`${job(id)}/comparisons`),
+  population: (id, generation) => get(`${job(id)}/population`, { offset: generation - 1, limit: 1 }),
+  answers: (id, query) => get(`${job(id)}/answers`, query),
+  landscapes: (id) => all(`${job(id)}/landscapes`, "landscapes"),
+  async generations(id) {
+    const known = generations.get(id) ?? [];
+    generations.set(id, known.concat(await all(`${job(id)}/generations`, "generations", known.length)));
+    return generations.get(id);
+  },
+
+  upload: (file) => send("POST", "uploads", { query: { name: file.name }, body: file, type: "application/octet-stream" }),
+  check: (text, tables) => postJob("jobs/check", text, tables),
+  submit: (text, tables) => postJob("jobs", text, tables),
+  cancel: (id) => post(`${job(id)}/cancel`),
+  resume: (id, how) => post(`${job(id)}/resume`, how),
+  startExport: (id, cluster) => post(`${job(id)}/exports`, { cluster }),
+  export: (id, exportId) => get(`${job(id)}/exports/${exportId}`),
+  link: async (id, exportId) => `.${(await post(`${job(id)}/exports/${exportId}/link`)).url}`,
+  startLandscape: (id, wanted) => post(`${job(id)}/landscapes`, wanted),
+  removeLandscape: (id, landscapeId) => send("DELETE", `${job(id)}/landscapes/${landscapeId}`),
+  report: (id) => get(`${job(id)}/report`),
+};

@@ -1,0 +1,28 @@
+// What a job does, as its check found it.
+
+import { card, empty, fill, h } from "./dom.js";
+import { bytes, count, counted } from "./format.js";
+
+export function overviewOf(overview) {
+  const { questions, workers } = overview;
+  const facts = {
+    "Search space": `${counted(overview.dimensions, "weight")}, each from ${overview.weight_range.join(" to ")}`,
+    Finetunes: overview.finetunes.join(", "),
+    Groups: overview.groups.join(", "),
+    Search: `${overview.optimizer}, ${counted(overview.generations, "generation")} of ${count(overview.population)} candidates`,
+    Questions: `${count(questions.subset)} of ${count(questions.train)} for each candidate, and ${count(questions.test)} to test`,
+    Answers: `up to ${count(overview.answers)} to search and choose, and ${count(overview.report_answers)} for baselines and tests`,
+    "A worker": workers
+      ? `${counted(workers.ranks, `${workers.device} rank`)} of ${bytes(workers.memory_bytes)}, ${workers.dtype}, batches of ${workers.batch_size}`
+      : "to be planned when the cluster has a node",
+    Disk: bytes(overview.disk_bytes),
+    "First prompt": h("pre", overview.prompt),
+  };
+  return card(null, h("dl.facts", Object.entries(facts).map(([name, value]) => [h("dt", name), h("dd", value)])));
+}
+
+export function setupView() {
+  const element = h("div");
+  const missing = empty("Not recorded", "This job is from an earlier version, which did not keep its check.");
+  return { element, update: ({ overview }) => fill(element, overview ? overviewOf(overview) : missing) };
+}

@@ -1,0 +1,33 @@
+// The parts that say how a job is doing, and that steer it.
+
+import { action, bar, h } from "./dom.js";
+import { counted, percent } from "./format.js";
+import { service } from "./service.js";
+
+export const isUnfinished = (job) => job.state === "queued" || job.state === "running";
+
+export const badge = (state) => h(`span.badge.${state}`, state);
+
+export function activity(job) {
+  if (job.state === "queued") return job.jobs_ahead ? `behind ${counted(job.jobs_ahead, "job")}` : "next in line";
+  return job.stage ?? `${job.generations} of ${counted(job.planned_generations, "generation")}`;
+}
+
+export function progressBar(job) {
+  if (job.progress == null) return null;
+  return h("div.meter", bar(job.progress, `Progress of ${job.name}`), percent(job.progress));
+}
+
+export function workerSummary(workers) {
+  const states = ["ready", "loading", "waiting", "pausing", "failed"];
+  const counts = states.map((state) => [workers.filter((worker) => worker.state === state).length, state]);
+  return counts.filter(([number]) => number).map((pair) => pair.join(" ")).join(", ") || "none";
+}
+
+/** Cancel or resume, as the state allows. */
+export function steering(job, outlet, refresh) {
+  if (job.state === "succeeded") return null;
+  const [text, act] = isUnfinished(job) ? ["Cancel", service.cancel] : ["Resume", service.resume];
+  const attributes = { name: `steer-${job.id}`, "aria-label": `${text} ${job.name}` };
+  return action("button", attributes, text, outlet, () => act(job.id).then(refresh));
+}

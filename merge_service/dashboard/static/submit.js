@@ -1,0 +1,50 @@
+// Check and submit a job file.
+
+import { action, card, fill, h, notice } from "./dom.js";
+import { jobLink } from "./place.js";
+import { service } from "./service.js";
+import { overviewOf } from "./setup.js";
+
+const EXAMPLE = `models:
+  base: owner/base
+  finetunes: [owner/maths, owner/japanese]
+train:
+  tasks:
+    - {dataset: train.jsonl, prompt: "Q: {question}\\nA:"}`;
+
+// It outlasts a look at another page.
+const draft = h("textarea", { rows: 14, spellcheck: "false", placeholder: EXAMPLE, "aria-label": "The job" });
+const jobFile = h("input", { type: "file", accept: ".yaml,.yml,.json" });
+const tables = h("input", { type: "file", multiple: true, accept: ".jsonl,.json,.csv,.tsv,.parquet" });
+
+jobFile.addEventListener("change", async () => {
+  if (jobFile.files.length) draft.value = await jobFile.files[0].text();
+});
+
+export function submitPage() {
+  const findings = h("div.stack", { "aria-live": "polite" });
+
+  async function send(route) {
+    if (!draft.value.trim()) throw new Error("Choose a job file, or write the job in the box.");
+    fill(findings, h("p.muted", "Checking the job…"));
+    const uploads = await Promise.all([...tables.files].map(service.upload));
+    return route(draft.value, uploads.map((upload) => upload.dataset));
+  }
+
+  const check = action("button", {}, "Check", findings, async () => {
+    const overview = await send(service.check);
+    const warnings = overview.warnings.map((warning) => notice("caution", warning.message));
+    fill(findings, notice("good", "The job can run."), warnings, overviewOf(overview));
+  });
+  const submit = action("button.primary", {}, "Submit", findings, async () => {
+    location.hash = jobLink((await send(service.submit)).id);
+  });
+  const form = card(
+    null,
+    h("div.row", h("label", "Job file", jobFile), h("label", "Its tables", tables)),
+    draft,
+    h("p.muted", "A table takes the place of any dataset with its file name. Models are hub ids, or folders on the service's machine."),
+    h("div.row", check, submit),
+  );
+  return { element: h("div.stack", h("h1", "New job"), form, findings) };
+}

@@ -1,0 +1,88 @@
+// Which merge to take, and why, in words.
+
+import { h, notice } from "./dom.js";
+import { count, interval, listed, score, signed } from "./format.js";
+import { clusterName } from "./palette.js";
+import { isUnfinished } from "./status.js";
+
+const best = (models, key) => models.filter((each) => each[key] != null).sort((a, b) => b[key] - a[key])[0];
+const some = (overview, split) => (overview ? `${count(overview.questions[split])} ` : "");
+
+export function verdict({ job, overview, result }, comparisons) {
+  const chosen = result.optima.find((optimum) => optimum.selected);
+  if (!result.final) return leader(job, overview, result, chosen);
+  const key = `${comparisons.split}_score`;
+  const rival = best(result.baselines, key);
+  const pair = comparisons.pairs.find((each) => each.second.cluster == null && each.second.name === rival?.name);
+  const lead = rival && chosen[key] != null ? chosen[key] - rival[key] : null;
+  const isBetter = lead > 0 && pair?.told_apart;
+  const why = result.optima.length > 1 ? "Of the optima, it scores highest on" : "It is the only optimum, and was scored on";
+  return [
+    h("h2.verdict", lead == null || lead > 0 ? "Take " : "The best merge is ", clusterName(chosen.cluster)),
+    h(
+      "p",
+      `${why} all ${some(overview, "train")}training questions: `,
+      h("strong", score(chosen.train_score)),
+      ". ",
+      chosen.test_score == null
+        ? "There is no held-out score."
+        : [
+            `On ${some(overview, "test")}test questions, which chose nothing, it scores `,
+            h("strong", score(chosen.test_score)),
+            ` (95% interval ${interval(chosen.test_interval)}).`,
+          ],
+      isBetter && ` That is ${signed(lead)} over the best baseline, ${rival.name}.`,
+    ),
+    lead != null && !isBetter && notice("caution", doubt(lead, rival, key)),
+  ];
+}
+
+function doubt(lead, rival, key) {
+  const baseline = `the baseline ${rival.name} (${score(rival[key])})`;
+  return lead > 0
+    ? `Its lead over ${baseline} could be chance, on this many questions.`
+    : `It does not beat ${baseline}, which may serve you as well.`;
+}
+
+function leader(job, overview, result, chosen) {
+  const rival = best(result.baselines, "subset_score");
+  const next = isUnfinished(job) ? "The final choice is made on all training questions." : "Score the best so far to make a final choice.";
+  return [
+    job.cluster_bests.length ? h("h2.verdict", clusterName(chosen.cluster), " leads so far") : h("h2.verdict", "The best candidate so far"),
+    h(
+      "p",
+      "It scores ",
+      h("strong", score(chosen.subset_score)),
+      ` on the ${some(overview, "subset")}questions of the search`,
+      rival && `, against ${score(rival.subset_score)} for the best baseline, ${rival.name}`,
+      `. A score on so few questions is usually too high. ${next}`,
+    ),
+  ];
+}
+
+/** What the table would hide: overfitting, and optima that are no different. */
+export function remarks({ overview, result }, comparisons) {
+  const among = comparisons.pairs.filter((pair) => pair.second.cluster != null);
+  const names = (pair) => [clusterName(pair.first.cluster), " and ", clusterName(pair.second.cluster)];
+  const questions = `${some(overview, comparisons.split)}${comparisons.split === "test" ? "test" : "training"} questions`;
+  const alike = Map.groupBy(among.filter((pair) => !pair.same_point && pair.told_apart === false), (pair) => pair.first.cluster);
+  const overfit = result.optima.filter((optimum) => isOverfit(optimum, overview)).map((optimum) => optimum.cluster);
+  return [
+    among.filter((pair) => pair.same_point).map((pair) => h("li", names(pair), " are really the same point: their weights hardly differ.")),
+    [...alike].map(([cluster, pairs]) =>
+      h("li", clusterName(cluster), ` cannot be told apart from ${clusters(pairs.map((pair) => pair.second.cluster))} on ${questions}.`),
+    ),
+    overfit.length > 0 &&
+      h("li", `The subset flatters ${clusters(overfit)} by more than chance would. A larger train.subset overfits less.`),
+    result.failed_evaluations > 0 && h("li", `${count(result.failed_evaluations)} of ${count(result.evaluations)} candidates could not be scored.`),
+  ].flat().filter(Boolean);
+}
+
+const clusters = (numbers) => `cluster${numbers.length > 1 ? "s" : ""} ${listed(numbers)}`;
+
+/** More than two standard errors of a subset drawn at random. That is known for shares alone. */
+export function isOverfit({ subset_score: subset, train_score: train }, overview) {
+  if (!overview || subset == null || train == null || train < 0 || train > 1) return false;
+  const { subset: drawn, train: all } = overview.questions;
+  return drawn < all && subset - train > 2 * Math.sqrt(((train * (1 - train)) / drawn) * (1 - drawn / all));
+}

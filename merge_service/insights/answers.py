@@ -1,0 +1,82 @@
+"""The questions, with each optimum's and each baseline's answer, and why one counted as wrong."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from merge_service.insights.contenders import Model, WholeSplit, contenders
+from merge_service.results import Page, Reply, Result
+from merge_service.store import Store
+from workers.numbers import last_number
+from workers.plan import Outcome, ShownQuestion
+from workers.scorers import SCORERS
+from workers.spec import TableTask, Task
+
+Fault = Literal["cut off", "language", "no number", "wrong number", "wrong"]
+Among = Literal["any", "optima"]
+
+
+class Answer(Reply):
+    text: str | None = Field(description="Null for a log-likelihood question.")
+    score: float | None
+    fault: Fault | None = Field(description="Why it scored 0.")
+
+
+class AnsweredQuestion(Reply):
+    number: int = Field(description="From 1, through all tasks of the split.")
+    question: str
+    reference: str
+    answers: list[Answer] = Field(description="In the order of `models`.")
+    disagreement: list[Among] = Field(description="Among whom the scores differ.")
+
+
+class AnswerPage(Page):
+    models: list[Model] = Field(description="Those that have been scored on the split.")
+    questions: list[AnsweredQuestion]
+
+
+def answers(
+    store: Store, job_id: str, result: Result, split: WholeSplit, among: Among | None, rows: slice
+) -> AnswerPage:
+    """With `among`, only the questions on which those models' scores differ."""
+    everyone = contenders(store, job_id, result, split)
+    models = [each.model for each in everyone if each.outcome]
+    outcomes = [each.outcome for each in everyone if each.outcome]
+    optima = sum(model.cluster is not None for model in models)
+    groups: dict[Among, list[Outcome]] = {"any": outcomes, "optima": outcomes[:optima]}
+
+    def disagreement(index: int) -> list[Among]:
+        return [n for n, g in groups.items() if len({o.question_scores[index] for o in g}) > 1]
+
+    questions = store.questions.of(job_id, split) if outcomes else []
+    tasks = getattr(store.jobs.get(job_id).spec, split).tasks
+    found = [i for i in range(len(questions)) if among is None or among in disagreement(i)]
+    answered = [
+        AnsweredQuestion(
+            number=index + 1,
+            question=(question := questions[index]).text,
+            reference=question.reference,
+            answers=[_answer(each, index, question, tasks[question.task]) for each in outcomes],
+            disagreement=disagreement(index),
+        )
+        for index in found[rows]
+    ]
+    more = rows.stop if rows.stop < len(found) else None
+    return AnswerPage(models=models, questions=answered, total=len(found), next_offset=more)
+
+
+def _answer(outcome: Outcome, index: int, question: ShownQuestion, task: Task) -> Answer:
+    text, score = outcome.answers[index], outcome.question_scores[index]
+    fault = why_wrong(text, question.reference, task, index in outcome.cut_off)
+    return Answer(text=text, score=score, fault=fault if score == 0 else None)
+
+
+def why_wrong(text: str | None, reference: str, task: Task, is_cut_off: bool) -> Fault:
+    scorer = task.scorer if isinstance(task, TableTask) else None
+    if scorer and SCORERS[scorer].is_correct(text or "", reference):
+        return "language"
+    if is_cut_off:
+        return "cut off"
+    if scorer in ("number", "last_digits"):
+        return "no number" if last_number(text or "") is None else "wrong number"
+    return "wrong"

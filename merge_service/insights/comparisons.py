@@ -1,0 +1,80 @@
+"""Whether two optima can be told apart on this many questions, or are the same point."""
+
+import itertools
+from collections import Counter
+
+import numpy as np
+from pydantic import Field
+
+from merge_service.insights.contenders import Contender, Model, WholeSplit, contenders
+from merge_service.results import Reply, Result
+from merge_service.spec import Job
+from merge_service.store import Store
+
+_SAME_SHARE_OF_RANGE = 0.025
+_FLIPS = 4000
+_LEVEL = 0.05
+# The pairs grow as the square of the optima. Beyond this, only the selected one is compared.
+_MOST_FOR_ALL_PAIRS = 12
+
+
+class Comparison(Reply):
+    first: Model
+    second: Model
+    same_point: bool = Field(description="No weight differs by 2.5% of merge.weight_range.")
+    p_value: float | None = Field(description="Of a paired test. Null until both are scored.")
+    told_apart: bool | None = Field(description="Whether p_value is under 0.05.")
+
+
+class Comparisons(Reply):
+    split: WholeSplit = Field(description="The test questions, if the job has any.")
+    pairs: list[Comparison]
+
+
+def compare(store: Store, job_id: str, result: Result) -> Comparisons:
+    """The optima with each other, and the selected one with each baseline."""
+    spec = store.jobs.get(job_id).spec
+    split: WholeSplit = "test" if spec.test.tasks else "train"
+    everyone = contenders(store, job_id, result, split)
+    optima = everyone[: len(result.optima)]
+    selected = optima[result.optima.index(result.selected)]
+    pairs = [(selected, other) for other in everyone if other is not selected]
+    if len(optima) <= _MOST_FOR_ALL_PAIRS:
+        pairs += itertools.combinations((each for each in optima if each is not selected), 2)
+    shares = _shares(spec, split, store.questions.tasks(job_id, split))
+    low, high = spec.merge.weight_range
+    near = _SAME_SHARE_OF_RANGE * (high - low)
+    return Comparisons(split=split, pairs=[_compare(*pair, shares, near) for pair in pairs])
+
+
+def paired_p_value(differences: np.ndarray) -> float:
+    """How often chance gives so large a sum, if each question could have gone either way.
+
+    For right-or-wrong questions this is McNemar's exact test, to within the sampling of the flips.
+    """
+    differences = differences[np.isfinite(differences) & (differences != 0)]
+    rng, observed = np.random.default_rng(0), abs(differences.sum()) * (1 - 1e-9)
+    signs = (rng.choice([-1.0, 1.0], (_FLIPS // 20, len(differences))) for _ in range(20))
+    return float(np.mean([np.abs(each @ differences) >= observed for each in signs]))
+
+
+def _shares(spec: Job, split: WholeSplit, tasks: list[int]) -> np.ndarray | float:
+    """What each question counts for in the score. A store of version 1 does not tell."""
+    weights, sizes = [task.weight for task in getattr(spec, split).tasks], Counter(tasks)
+    return np.array([weights[task] / sizes[task] for task in tasks]) if tasks else 1.0
+
+
+def _compare(
+    first: Contender, second: Contender, shares: np.ndarray | float, near: float
+) -> Comparison:
+    p_value = None
+    if first.outcome and second.outcome:
+        scores = np.array([first.outcome.question_scores, second.outcome.question_scores], float)
+        p_value = paired_p_value((scores[0] - scores[1]) * shares)
+    return Comparison(
+        first=first.model,
+        second=second.model,
+        same_point=bool(np.abs(np.subtract(first.weights, second.weights)).max() <= near),
+        p_value=p_value,
+        told_apart=None if p_value is None else p_value < _LEVEL,
+    )

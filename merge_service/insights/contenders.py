@@ -1,0 +1,36 @@
+"""A result's optima and baselines, each with its stored outcome on one split."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from merge_service.checked import baseline_weights
+from merge_service.results import Reply, Result
+from merge_service.store import Store
+from workers.plan import Outcome, Weights, Work
+
+WholeSplit = Literal["train", "test"]
+
+
+class Model(Reply):
+    name: str
+    cluster: int | None = None
+
+
+@dataclass(frozen=True)
+class Contender:
+    model: Model
+    weights: Weights
+    outcome: Outcome | None  # if it has been scored on the split
+
+
+def contenders(store: Store, job_id: str, result: Result, split: WholeSplit) -> list[Contender]:
+    named = [
+        (Model(name=f"cluster {o.cluster}", cluster=o.cluster), o.weights) for o in result.optima
+    ]
+    baselines = baseline_weights(result.finetunes, len(result.groups))
+    named += [(Model(name=name), weights) for name, weights in baselines.items()]
+    outcomes = (store.scores.final(job_id, Work(weights, split)) for _, weights in named)
+    return [
+        Contender(model, weights, outcome if outcome and not outcome.error else None)
+        for (model, weights), outcome in zip(named, outcomes, strict=True)
+    ]

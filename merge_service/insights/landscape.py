@@ -1,0 +1,121 @@
+"""A grid on the plane through three optima, and its scores."""
+
+import hashlib
+from typing import Annotated
+
+import numpy as np
+from pydantic import BaseModel, Field
+
+from merge_service.results import Page, Reply, Result, State
+from merge_service.store import Store
+from merge_service.store.followups import Followup
+from workers.errors import InputError
+from workers.plan import Split, Weights
+from workers.spec import Section
+
+KIND = "landscape"
+_MARGIN = 0.25  # of the triangle's width and height, on each side
+_FLATTEST = 0.01  # a triangle's height over its longest side
+
+
+class LandscapeRequest(Section):
+    clusters: list[Annotated[int, Field(ge=0)]] | None = Field(
+        None, min_length=3, max_length=3, description="The three best optima, if left out."
+    )
+    size: int = Field(9, ge=3, le=41, description="Points along each side.")
+
+
+class Anchor(Reply):
+    cluster: int
+    x: float
+    y: float
+
+
+class Landscape(Reply):
+    id: str
+    state: State
+    error: str | None
+    progress: float
+    anchors: list[Anchor]
+    x: list[float] = Field(description="In units of merge weight, as is y.")
+    y: list[float]
+    scores: dict[str, list[list[float | None]]] = Field(
+        description="[split][y][x], on the subset and the test questions. Null until scored."
+    )
+
+
+class LandscapePage(Page):
+    landscapes: list[Landscape]
+
+
+class Grid(BaseModel):
+    """The corners' weights are kept with it, because the job may go on and come to others."""
+
+    clusters: list[int]
+    corners: list[Weights]
+    size: int
+    splits: list[Split]
+
+    def plane(self) -> tuple[np.ndarray, np.ndarray]:
+        """Two axes at right angles, the first from corner 0 to 1, and the corners' places."""
+        sides = np.reshape(self.corners, (3, -1)) - np.ravel(self.corners[0])
+        axes, places = np.linalg.qr(sides[1:].T)
+        axes = axes.T * np.where(np.diag(places) < 0, -1, 1)[:, None]
+        return axes, sides @ axes.T
+
+    def lines(self) -> np.ndarray:
+        """The grid's x and y."""
+        places = self.plane()[1]
+        margin = _MARGIN * np.ptp(places, axis=0)
+        return np.linspace(places.min(axis=0) - margin, places.max(axis=0) + margin, self.size).T
+
+    def points(self) -> list[Weights]:
+        """Row by row. They are not clipped to the weight range, which would bend the plane."""
+        (xs, ys), axes, origin = self.lines(), self.plane()[0], np.array(self.corners[0])
+        steps = (np.array([x, y]) @ axes for y in ys for x in xs)
+        return [(origin + step.reshape(origin.shape)).round(6).tolist() for step in steps]
+
+
+def request_landscape(
+    job_id: str, result: Result, wanted: LandscapeRequest, has_test: bool
+) -> Followup:
+    """The same optima and size give the same id."""
+    ranked = sorted(
+        result.optima, key=lambda o: -((o.train_score, o.subset_score)[not result.final] or 0)
+    )
+    clusters = wanted.clusters or sorted(optimum.cluster for optimum in ranked[:3])
+    known = {optimum.cluster: optimum.weights for optimum in result.optima}
+    if len(known.keys() & clusters) < 3:
+        listed = ", ".join(map(str, known))
+        raise InputError(f"clusters: a plane needs three different optima. The job has {listed}.")
+    splits: list[Split] = ["subset", "test"] if has_test else ["subset"]
+    corners = [known[cluster] for cluster in clusters]
+    grid = Grid(clusters=clusters, corners=corners, size=wanted.size, splits=splits)
+    width, height = np.ptp(places := grid.plane()[1], axis=0)
+    if places[1, 0] * height <= _FLATTEST * max(width, height) ** 2:
+        raise InputError("clusters: these optima lie on one line, and span no plane. Take others.")
+    request = grid.model_dump_json()
+    return Followup(
+        hashlib.sha256((job_id + request).encode()).hexdigest()[:16], job_id, KIND, request
+    )
+
+
+def describe_landscape(store: Store, followup: Followup) -> Landscape:
+    grid, scored = Grid.model_validate_json(followup.request), store.followups.scores(followup.id)
+    (x, y), side = grid.lines().tolist(), range(grid.size)
+    return Landscape(
+        id=followup.id,
+        state=followup.state,
+        error=followup.error,
+        progress=len(scored) / (len(grid.splits) * grid.size**2),
+        anchors=[
+            Anchor(cluster=cluster, x=place[0], y=place[1])
+            for cluster, place in zip(grid.clusters, grid.plane()[1].tolist(), strict=True)
+        ],
+        x=x,
+        y=y,
+        scores={
+            split: [[scored.get((split, row * grid.size + at)) for at in side] for row in side]
+            for split in grid.splits
+        },
+    )
