@@ -48,9 +48,8 @@ def main() -> None:
                     )
                     seconds.append(time.perf_counter() - began)
                     page.close()
-                print(
-                    f"{name}: median {statistics.median(seconds):.2f} s, slowest {max(seconds):.2f} s"
-                )
+                median, slowest = statistics.median(seconds), max(seconds)
+                print(f"{name}: median {median:.2f} s, slowest {slowest:.2f} s")
 
 
 if __name__ == "__main__":

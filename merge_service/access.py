@@ -24,7 +24,11 @@ class Access:
             return
         self._admit_path(key, name, "Give a hub id")
         # What a model is made of stands in its folder, or one below.
-        for path in (*Path(name).glob("*"), *Path(name).glob("*/*")):
+        try:
+            files = [*Path(name).glob("*"), *Path(name).glob("*/*")]
+        except OSError as error:
+            raise InputError(f"{key}: {name} cannot be read: {error.strerror}.") from None
+        for path in files:
             if not self._is_allowed(path):
                 link = path.relative_to(name).parts[0]
                 raise InputError(f"{key}: {link} in {name} links out of the allowed folders.")

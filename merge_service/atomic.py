@@ -10,10 +10,13 @@ from pathlib import Path
 
 
 @contextlib.contextmanager
-def staged_folder(target: Path) -> Iterator[Path]:
-    """An empty folder that takes the place of `target` if the block ends well."""
+def staged_folder(target: Path, overwrite: bool = True) -> Iterator[Path]:
+    """An empty folder that takes the place of `target` if the block ends well.
+
+    Without `overwrite`, that fails if `target` has anything in it by then.
+    """
     target.parent.mkdir(parents=True, exist_ok=True)
-    sweep(target)
+    sweep(target.parent, target.name)
     # A new name each time, as a killed coordinator's worker may still write to the last one.
     staging = _beside(target)
     staging.mkdir()
@@ -21,11 +24,11 @@ def staged_folder(target: Path) -> Iterator[Path]:
         yield staging
         for path in staging.rglob("*"):
             flush(path)
-        if target.exists():
+        if overwrite and target.exists():
             target.rename(_beside(target))
         staging.rename(target)
     finally:
-        sweep(target)
+        sweep(target.parent, target.name)
 
 
 def write_text(target: Path, text: str) -> None:
@@ -38,9 +41,9 @@ def write_text(target: Path, text: str) -> None:
         partial.unlink(missing_ok=True)
 
 
-def sweep(target: Path) -> None:
-    """Remove what interrupted attempts at the folder `target` have left."""
-    for leftover in target.parent.glob(f".{glob.escape(target.name)}.partial*"):
+def sweep(folder: Path, name: str | None = None) -> None:
+    """Remove what interrupted attempts at the folder `name`, or at any, have left in `folder`."""
+    for leftover in folder.glob(f".{glob.escape(name) if name else '*'}.partial-{'[0-9a-f]' * 8}"):
         shutil.rmtree(leftover, ignore_errors=True)
 
 

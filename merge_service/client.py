@@ -82,6 +82,8 @@ class Client:
 
     def find(self, text: str) -> Status:
         """The one job that has this name, or whose id starts so."""
+        if not text:
+            raise InputError("Give a job's name or id: an empty one selects nothing.")
         page = self._service.get(JobPage, "/v1/jobs", match=text, order="newest", limit=10)
         if exact := [job for job in page.jobs if job.id == text or page.total == 1]:
             return exact[0]
@@ -152,6 +154,7 @@ class Client:
         job_id: str,
         folder: Path | str,
         cluster: int | None = None,
+        so_far: bool = False,
         on_progress: Callable[[Export, int], None] = lambda export, received: None,
     ) -> Export:
         """Download an optimum, by default the selected one. `folder` appears whole or not at all.
@@ -161,7 +164,9 @@ class Client:
         folder, route = Path(folder).expanduser().resolve(), f"/v1/jobs/{job_id}/exports"
         if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
             raise InputError(f"The folder {folder} would be overwritten: choose another.")
-        export = self._service.post(Export, route, {"cluster": cluster})
+        if folder == Path.cwd() or folder.is_mount():
+            raise InputError(f"The folder {folder} cannot be replaced: name a new one inside it.")
+        export = self._service.post(Export, route, {"cluster": cluster, "so_far": so_far})
         while export.state in UNFINISHED:
             on_progress(export, 0)
             time.sleep(0.5)
@@ -170,7 +175,7 @@ class Client:
         if export.state != "succeeded":
             raise JobFailed(f"Its export could not be made. {export.error}")
         received = 0
-        with staged_folder(folder) as staging:
+        with staged_folder(folder, overwrite=False) as staging:
             for file in export.files:
                 for size in self._download(f"{route}/{export.id}", file, staging):
                     received += size

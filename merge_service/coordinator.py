@@ -14,7 +14,7 @@ from merge_service.refusals import Conflict, NotFound, QueueFull
 from merge_service.results import UNFINISHED, Result, State, Status
 from merge_service.resuming import amended, check_again, continued
 from merge_service.runner import Runner
-from merge_service.spec import Job, Resumption
+from merge_service.spec import ExportRequest, Job, Resumption
 from merge_service.standings import latest_result
 from merge_service.store.followups import Followup
 from merge_service.store.jobs import Submission
@@ -86,18 +86,21 @@ class Coordinator:
             if state in UNFINISHED:
                 self.store.jobs.set_state(job_id, "cancelled")
                 self._runner.interrupt(job_id)
+                # It may stand paused, while its workers do a follow-up.
+                self._runner.frees_devices |= state == "running"
             elif state != "cancelled":
                 raise Conflict(f"The job has already {state}.")
 
     def resume(self, job_id: str, how: Resumption) -> None:
         if how.finish and how.add_generations:
             raise InputError("finish: it ends the search, so no generations can be added with it.")
-        self._await_end(job_id)
+        has_succeeded = self._await_end(job_id) == "succeeded"
         stored = self.store.jobs.get(job_id)
-        job = check_again(stored, amended(stored.spec, how), self._site)
+        spec = amended(stored, how, has_succeeded)
+        job = check_again(replace(stored, spec=spec), spec, self._site)
         job = continued(job, stored, self.store, how.finish)
         with self._runner.changed:
-            has_succeeded = self._await_end(job_id) == "succeeded"
+            self._await_end(job_id)
             if self.store.jobs.get(job_id) != stored:
                 raise Conflict("The job was resumed by another request in the meantime.")
             if job.evaluations <= stored.evaluations and (has_succeeded or how.add_generations):
@@ -124,16 +127,19 @@ class Coordinator:
         return self._crew.workers
 
     def result(self, job_id: str, so_far: bool = False) -> Result:
-        """Of a job that was cancelled or has failed, or with `so_far`: the best until now."""
+        """The last final result. If there is none, or with `so_far`, the best until now."""
         status = self.status(job_id)
         if status.state in UNFINISHED and not so_far:
             raise Conflict(f"The job has no result yet: it is {status.state}.")
-        if (result := latest_result(self.store, job_id)) is None:
+        final = None if so_far else self.store.jobs.result(job_id)
+        if (result := final or latest_result(self.store, job_id)) is None:
             raise Conflict(f"The job has no result: it is {status.state}, and has scored nothing.")
         return result
 
-    def export(self, job_id: str, cluster: int | None) -> Followup:
-        export = exports.request_export(job_id, self.result(job_id, so_far=True), cluster)
+    def export(self, job_id: str, wanted: ExportRequest) -> Followup:
+        result = self.result(job_id, so_far=True)
+        final = None if wanted.so_far else self.store.jobs.result(job_id)
+        export = exports.request_export(job_id, final or result, wanted.cluster)
         with self._runner.changed:
             earlier = self.store.followups.get(export.id)
             if not exports.export_folder(self.home, export).is_dir():

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import os
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -40,9 +41,11 @@ def request_export(job_id: str, result: Result, cluster: int | None) -> Followup
         listed = ", ".join(map(str, clusters))
         raise InputError(f"cluster: the job has no optimum of cluster {cluster}. It has {listed}.")
     cluster = result.selected.cluster if cluster is None else cluster
-    request = _Request(cluster=cluster, result=result).model_dump_json()
-    digest = hashlib.sha256((job_id + request).encode()).hexdigest()
-    return Followup(digest[:16], job_id, KIND, request)
+    request = _Request(cluster=cluster, result=result)
+    # The counts of a running job change with every score.
+    same = result if result.final else request.optimum
+    digest = hashlib.sha256(f"{job_id} {cluster} {same.model_dump_json()}".encode()).hexdigest()
+    return Followup(digest[:16], job_id, KIND, request.model_dump_json())
 
 
 def export_folder(home: Home, export: Followup) -> Path:
@@ -74,6 +77,8 @@ def make_export(export: Followup, home: Home, site: Site, crew: Crew, turn: Turn
         sizes = {split: stored.overview.questions[split] for split in job.sizes}
         job = replace(job, spec=stored.spec, sizes=sizes)
     write_model(job, request.result, request.optimum, pool, export_folder(home, export))
+    if home.store.followups.get(export.id) is None:  # it was removed as it was being saved
+        shutil.rmtree(export_folder(home, export), ignore_errors=True)
 
 
 def describe_export(home: Home, export: Followup) -> Export:

@@ -7,6 +7,7 @@ import secrets
 from pathlib import Path
 from typing import Self
 
+from merge_service.atomic import sweep
 from merge_service.store import Store
 from merge_service.uploads import Uploads
 from workers.errors import InputError
@@ -41,6 +42,10 @@ class Home:
             was_served = self.token_file.exists() or (self.folder / "jobs").exists()
             was_run = for_run or (self.folder / "result.json").exists()
             self.store.jobs.settle_origins(from_run=was_run and not was_served)
+            # A killed coordinator may have left half a model, which takes the room for the whole.
+            for job_folder in (self.folder, *self.folder.glob("jobs/*")):
+                sweep(job_folder, "model")
+                sweep(job_folder / "exports")
             self._own = set(self.store.jobs.ids(from_run=True))
             self._for_run, self._opened = for_run, opened.pop_all()
 

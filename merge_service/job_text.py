@@ -91,6 +91,8 @@ def _refuse_excess(data: Any) -> None:
         values += len(level)
         if values > limits.VALUES:
             raise ValueError(_TOO_MANY)
+        if any(isinstance(each, int) and each.bit_length() > 128 for each in level):
+            raise ValueError("a number in it is too large")
         lists = (list(each.values()) if isinstance(each, dict) else each for each in level)
         level = [value for each in lists if isinstance(each, list) for value in each]
     if level:

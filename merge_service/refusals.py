@@ -1,5 +1,8 @@
 """Requests that are well formed, and cannot be met."""
 
+import errno
+import sqlite3
+
 from workers.errors import InputError
 
 
@@ -17,3 +20,10 @@ class TooLarge(InputError):
 
 class QueueFull(InputError):
     pass
+
+
+def is_write_failure(error: Exception) -> bool:
+    """Whether the disk is what refused."""
+    refusals = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG)
+    is_refusal = isinstance(error, OSError) and error.errno in refusals
+    return is_refusal or isinstance(error, sqlite3.OperationalError)

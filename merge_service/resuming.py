@@ -12,6 +12,7 @@ from merge_service.refusals import Conflict
 from merge_service.spec import Budget, Job, Resumption, Test, parse_job
 from merge_service.store import Store
 from merge_service.store.jobs import StoredJob
+from workers.errors import InputError
 
 
 def check_again(stored: StoredJob, spec: Job, site: Site) -> CheckedJob:
@@ -33,8 +34,11 @@ def check_sources_again(stored: StoredJob, site: Site) -> CheckedJob:
     return check_again(replace(stored, spec=spec, fingerprints=fingerprints), spec, site)
 
 
-def amended(spec: Job, how: Resumption) -> Job:
-    data = spec.model_dump()
+def amended(stored: StoredJob, how: Resumption, has_succeeded: bool) -> Job:
+    data = stored.spec.model_dump()
+    if has_succeeded and how.add_generations:
+        # It may have ended before its plan did.
+        data["optimizer"]["generations"] = stored.evaluations // stored.spec.optimizer.population
     data["optimizer"]["generations"] += how.add_generations
     for name, section in (("budget", how.budget), ("workers", how.workers)):
         data[name] |= section.model_dump(exclude_unset=True) if section else {}
@@ -46,6 +50,11 @@ def continued(job: CheckedJob, stored: StoredJob, store: Store, finish: bool = F
     begun = max(1, math.ceil(stored.evaluations / job.spec.optimizer.population))
     spent = offers_scored(job, store.scores.finalists(stored.id, "train")) * job.sizes["train"]
     affordable = affordable_generations(job, begun, spent)
+    limit, before = job.spec.budget.answers, stored.spec.budget.answers
+    needed = replace(job, generations=begun).answers + spent
+    # The budget that the generations began under is known to cover them.
+    if limit and limit < min(needed, before or needed):
+        raise InputError(f"budget.answers: what has been begun already takes up to {needed:,}.")
     hours = job.spec.budget.hours
     is_over = finish or (hours is not None and stored.search_seconds >= hours * 3600)
     return replace(job, generations=begun if is_over else affordable)

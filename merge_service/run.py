@@ -1,6 +1,7 @@
 """`merge-service run`: one job, on a coordinator and a Ray of its own."""
 
 import contextlib
+import sqlite3
 import sys
 import time
 from dataclasses import replace
@@ -54,13 +55,16 @@ def run_on_ray(job: CheckedJob, home: Home, resuming: str | None = None) -> Resu
     from merge_service.coordinator import Coordinator
 
     coordinator = Coordinator(home)
-    # These have no scores, and would run first.
-    for abandoned in set(home.store.jobs.queue()) - {resuming}:
-        coordinator.cancel(abandoned)
-    if resuming:
-        job_id = coordinator.queue_again(resuming, job)
-    else:
-        job_id = coordinator.submit(job, from_run=True)
+    try:
+        # These have no scores, and would run first.
+        for abandoned in set(home.store.jobs.queue()) - {resuming}:
+            coordinator.cancel(abandoned)
+        if resuming:
+            job_id = coordinator.queue_again(resuming, job)
+        else:
+            job_id = coordinator.submit(job, from_run=True)
+    except sqlite3.OperationalError as error:
+        raise JobFailed(f"{home.folder} cannot be written ({error}).") from None
     with coordinator, ProgressDisplay() as display:
         while (status := coordinator.status(job_id)).state in UNFINISHED:
             display.show(status)

@@ -1,9 +1,10 @@
 """The thread that works through the queue. The store is the queue, so nothing is forgotten."""
 
-import errno
+import contextlib
 import logging
 import sqlite3
 import threading
+import time
 from dataclasses import replace
 
 from merge_service import exports, history
@@ -15,6 +16,7 @@ from merge_service.insights import landscape
 from merge_service.optima import conclude
 from merge_service.outputs import write_outputs
 from merge_service.progress import Turn
+from merge_service.refusals import is_write_failure
 from merge_service.results import Result, State
 from merge_service.resuming import check_again
 from merge_service.scoring import Scoring
@@ -26,6 +28,7 @@ from workers.plan import Work
 
 logger = logging.getLogger(__name__)
 
+_RETRY_SECONDS = 2
 _FOLLOWUPS = {exports.KIND: exports.make_export, landscape.KIND: score_landscape}
 
 
@@ -42,6 +45,7 @@ class Runner:
         self.turn: Turn | None = None
         self.unrecorded: dict[str, str] = {}  # failures that the store could not take
         self.checked: dict[str, CheckedJob] = {}  # of the job that is next, to spare a check
+        self.frees_devices = False  # after the present turn, however it goes
         self._closing = False
         self._thread = threading.Thread(target=self._work, daemon=True)
 
@@ -69,15 +73,18 @@ class Runner:
         return [job for job in self._store.jobs.queue() if job not in self.unrecorded]
 
     def _work(self) -> None:
-        try:
-            self._restore_histories()
-            while not self._closing:
+        self._restore_histories()
+        while not self._closing:
+            try:
                 if turn := self._next_turn():
                     self._take(turn)
                 elif self._crew.seconds_to_dismissal == 0:
                     self._crew.dismiss()
-        finally:
-            self._crew.dismiss()
+            except Exception:
+                # Without this thread the service would take jobs and never run them.
+                logger.exception("The queue could not be worked on")
+                time.sleep(_RETRY_SECONDS)
+        self._crew.dismiss()
 
     def _restore_histories(self) -> None:
         for job_id in self._store.jobs.ids():
@@ -89,15 +96,25 @@ class Runner:
     def _next_turn(self) -> Turn | None:
         """Follow-ups go first: they are short, and someone waits for them."""
         with self.changed:
+            self._record_late()
             waiting = [Turn(followup.id, followup) for followup in self._followups()]
             waiting += map(Turn, self.queue()[:1])
             if self._closing:
                 return None
             if not waiting:
-                self.changed.wait(self._crew.seconds_to_dismissal)
+                self.changed.wait(
+                    _RETRY_SECONDS if self.unrecorded else self._crew.seconds_to_dismissal
+                )
                 return None
             self.turn = waiting[0]
             return self.turn
+
+    def _record_late(self) -> None:
+        with contextlib.suppress(sqlite3.Error):
+            for id, error in list(self.unrecorded.items()):
+                table = self._store.jobs if self._store.jobs.status(id) else self._store.followups
+                table.set_state(id, "failed", error)
+                del self.unrecorded[id]
 
     def _followups(self) -> list[Followup]:
         return [each for each in self._store.followups.queue() if each.id not in self.unrecorded]
@@ -120,8 +137,9 @@ class Runner:
         except Exception as error:
             self._fail(turn, self._explain(turn, error))
         with self.changed:
-            self.turn = None
-        if went_well and not turn.stop.is_set():
+            keeps = went_well and not (turn.stop.is_set() or self.frees_devices)
+            self.turn, self.frees_devices = None, False
+        if keeps:
             self._crew.rest()
         else:
             self._crew.dismiss()
@@ -183,9 +201,3 @@ class Runner:
             return f"{self._home.folder} cannot be written ({describe(error)})."
         logger.error("%s failed", turn.id, exc_info=error)
         return describe(error)
-
-
-def is_write_failure(error: Exception) -> bool:
-    refusals = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG)
-    is_refusal = isinstance(error, OSError) and error.errno in refusals
-    return is_refusal or isinstance(error, sqlite3.OperationalError)

@@ -109,6 +109,7 @@ class Resumption(Section):
 
 class ExportRequest(Section):
     cluster: int | None = Field(None, ge=0, description="The selected optimum's, if left out.")
+    so_far: bool = Field(False, description="Of a job that has searched on since its result.")
 
 
 def parse_job(data: Any) -> Job:

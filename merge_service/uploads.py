@@ -1,5 +1,6 @@
 """Tables that clients have sent, kept by their content."""
 
+import asyncio
 import hashlib
 import re
 import shutil
@@ -34,7 +35,7 @@ class Uploads:
                 async for chunk in chunks:
                     digest.update(chunk)
                     file.write(chunk)
-            flush(partial)
+            await asyncio.to_thread(flush, partial)
             folder = self._folder / digest.hexdigest()[:32]
             folder.mkdir(exist_ok=True)
             partial.replace(folder / name)

@@ -54,11 +54,15 @@ def serve_through_kills(folder):
                     )
                 )
         with started([COMMAND, *serve]) as process:
-            process.stderr.readline()
-            seen.last = Client().wait(ids[3])
+            logged = process.stderr.readline()
+            sockets = process.net_connections()
+            seen.listening = [
+                s.laddr.ip for s in sockets if s.status == "LISTEN" and s.laddr.port == port
+            ]
+            Client().wait(ids[3])
             seen.scored_at_last = sum(worker.scored for worker in Client().workers())
             seen.watched = (*watch.communicate(timeout=60), watch.returncode)
             process.terminate()
-            seen.stop = (process.wait(60), session_of(process), process.stderr.read())
+            seen.stop = (process.wait(60), session_of(process), logged + process.stderr.read())
     *seen.struck, seen.undisturbed = (home / "jobs" / job_id for job_id in ids)
     return seen

@@ -24,6 +24,7 @@ _PRIVATE = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # loopback; it works on Linux too
     "RAY_AUTH_MODE": "token",
+    "RAY_ENABLE_AUTO_CONNECT": "0",  # or a call after the end would start another, unconfined
 }
 
 # Only weights and scores pass through the object store, and the default is 30% of the memory.
@@ -59,7 +60,7 @@ def joined_ray(address: str) -> Iterator[None]:
     """Join a running cluster, and leave it running. Its token comes from Ray's own settings."""
     if address != "auto":
         _knock(address)
-    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    os.environ.update(RAY_USAGE_STATS_ENABLED="0", RAY_ENABLE_AUTO_CONNECT="0")
     import ray
 
     try:

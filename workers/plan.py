@@ -21,6 +21,7 @@ class Source:
     location: str
     revision: str | None = None
     fingerprint: str | None = None  # what tells it from any other model
+    written: int = 0  # when a folder's weights last were, so that stale ones are not reused
 
 
 @dataclass(frozen=True)

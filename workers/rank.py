@@ -48,6 +48,7 @@ class Rank:
 
     def assign(self, merge: MergePlan, questions: QuestionPlan, settings: RankSettings) -> None:
         """Take on another job, which has the same sources, device and dtype."""
+        verify(self._base)  # its tokenizer is read again
         torch.set_num_threads(settings.threads)
         self._ask(questions, settings)
         self.merger.assign(merge)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from pathlib import Path
+from typing import Any
 
 from huggingface_hub import hf_hub_download, try_to_load_from_cache
 from huggingface_hub.errors import EntryNotFoundError, GatedRepoError
@@ -13,6 +14,7 @@ from workers.plan import Source
 
 # In order of preference, so that a repository with both formats is fetched once.
 _WEIGHT_FILES = ("model.safetensors", "pytorch_model.bin")
+_SMALL_FILES = ("config.json", "tokenizer*.*", "vocab.*", "merges.txt", "*_tokens*.json")
 
 
 def locate(key: str, name: str, commit: str | None = None) -> Source:
@@ -38,7 +40,8 @@ def _pinned(source: Source, name: str) -> Source:
             "hub or found in its cache. Check the spelling and the connection."
         )
     if is_folder(source):
-        return Source(key, name, fingerprint=_fingerprint(source))
+        written = max(path.stat().st_mtime_ns for path in weight_files(source))
+        return Source(key, name, fingerprint=_fingerprint(source), written=written)
     commit = config.parent.name
     return Source(key, source.location, revision=commit, fingerprint=commit)
 
@@ -63,6 +66,15 @@ def weight_files(source: Source) -> list[Path]:
     raise _lacks(source, f"has no weights ({' or '.join(_WEIGHT_FILES)}, whole or in shards)")
 
 
+def read_settings(source: Source, name: str) -> dict[str, Any]:
+    """One of the source's JSON files, or nothing if it has none that can be read."""
+    try:
+        settings = json.loads(path.read_bytes()) if (path := _file(source, name)) else {}
+    except (ValueError, RecursionError):
+        return {}
+    return settings if isinstance(settings, dict) else {}
+
+
 def needs_download(source: Source) -> bool:
     names = (name + ending for name in _WEIGHT_FILES for ending in ("", ".index.json"))
     return not is_folder(source) and not any(
@@ -74,7 +86,7 @@ def needs_download(source: Source) -> bool:
 def _fingerprint(source: Source) -> str:
     """A hash of config and tokenizer, and of samples of the weights, which take long to read."""
     folder, digest = Path(source.location), hashlib.sha256()
-    for path in sorted([*folder.glob("config.json"), *folder.glob("tokenizer*.*")]):
+    for path in sorted(path for pattern in _SMALL_FILES for path in folder.glob(pattern)):
         digest.update(path.read_bytes())
     for path in weight_files(source):
         size = path.stat().st_size
@@ -89,7 +101,7 @@ def _fingerprint(source: Source) -> str:
 def _shard_names(source: Source, index: Path) -> list[str]:
     try:
         shards = sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
-        outside = [name for name in shards if name.startswith("/") or ".." in name.split("/")]
+        outside = [name for name in shards if "/" in name]
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{source.key}: {index} is damaged: fetch it again.") from None
     if outside:

@@ -1,5 +1,6 @@
 """Make lm-eval tasks from both forms of task in a job file."""
 
+import os
 import random
 import re
 from functools import cache
@@ -20,6 +21,8 @@ from workers.spec import NamedTask, TableTask
 
 # The seeds of a stock lm-eval run, so that a task poses the same prompts here as there.
 _PYTHON_SEED, _NUMPY_SEED, _FEWSHOT_SEED = 0, 1234, 1234
+
+_NAMING = re.compile(rb"""^"?(?:task"?:(?= *\S)|group"?:|tag"?:)(.*(?:\n *- .*)*)""", re.MULTILINE)
 
 # Otherwise datasets tells a counting server of every load, those of local files too.
 datasets.config.HF_UPDATE_DOWNLOAD_COUNTS = False
@@ -124,16 +127,16 @@ def _find(key: str, spec: NamedTask) -> Any:
     if "/" in spec.task:
         raise InputError(f"{key}.task: give a task's name, not the path of a definition.")
     manager = TaskManager(include_path=own, include_defaults=False)
-    if _runs_code(manager.task_index, spec.task):
+    if _is_complete(manager.task_index, spec.task) or _runs_code(manager.task_index, spec.task):
         return manager
-    if not _is_complete(manager.task_index, spec.task):
-        folders = [*_folders_defining(spec.task), *own]
-        manager = TaskManager(include_path=folders, include_defaults=False)
-    if not _is_complete(manager.task_index, spec.task):
+    known = _stock_names()
+    manager = TaskManager(include_path=[*known.get(spec.task, []), *own], include_defaults=False)
+    may_exist = spec.task in known or spec.task in manager.all_tasks
+    if may_exist and not _is_complete(manager.task_index, spec.task):
         manager = _whole_index(*own)
     # Only names pass: lm-eval would take anything else for the path of a task definition.
     if spec.task not in manager.all_tasks:
-        hint = suggest(spec.task, manager.all_tasks)
+        hint = suggest(spec.task, [*manager.all_tasks, *known])
         raise InputError(f"{key}.task: lm-eval has no task '{spec.task}'. {hint}")
     return manager
 
@@ -153,7 +156,12 @@ def _whole_index(*folders: str) -> Any:
 
 
 @cache
-def _folders_defining(name: str) -> list[Path]:
-    line = re.compile(rb"""^"?task"?: *["']?%b["']?\s*$""" % re.escape(name.encode()), re.MULTILINE)
-    definitions = Path(lm_eval.tasks.__file__).parent.rglob("*.yaml")
-    return sorted({path.parent for path in definitions if line.search(path.read_bytes())})
+def _stock_names() -> dict[str, list[Path]]:
+    """lm-eval's tasks, groups and tags, and the folders that name them, by a look at the text."""
+    folders: dict[str, set[Path]] = {}
+    for folder, _, files in os.walk(Path(lm_eval.tasks.__file__).parent):
+        for file in (file for file in files if not file.endswith((".py", ".pyc", ".md"))):
+            for value in _NAMING.findall(Path(folder, file).read_bytes()):
+                for name in re.findall(r"\w[^\s\"',\]]*", value.decode(errors="replace")):
+                    folders.setdefault(name, set()).add(Path(folder))
+    return {name: sorted(each) for name, each in folders.items()}

@@ -1,5 +1,6 @@
 """The REST service."""
 
+import asyncio
 import threading
 from importlib.metadata import version
 
@@ -32,6 +33,7 @@ def create_app(coordinator: Coordinator, token: str) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.coordinator, app.state.closing = coordinator, threading.Event()
+    app.state.checks = asyncio.Semaphore(16)
     app.state.metrics, app.state.tickets = monitoring.Metrics(coordinator), {}
 
     refusals = {"model": ErrorBody, "description": "A refusal, with its cause and remedy."}

@@ -10,9 +10,8 @@ from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from merge_service.refusals import Conflict, NotFound, QueueFull, TooLarge
+from merge_service.refusals import Conflict, NotFound, QueueFull, TooLarge, is_write_failure
 from merge_service.results import ErrorBody
-from merge_service.runner import is_write_failure
 from merge_service.spec import explain
 from workers.errors import InputError, Problems, describe
 

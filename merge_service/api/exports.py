@@ -25,7 +25,7 @@ def create_export(
 
     Asking again gives the same export. A running job gives way to it after its generation.
     """
-    return describe_export(service.home, service.export(id, wanted.cluster if wanted else None))
+    return describe_export(service.home, service.export(id, wanted or ExportRequest()))
 
 
 @router.get("")

@@ -13,7 +13,7 @@ from fastapi.responses import StreamingResponse
 from fastapi.sse import format_sse_event
 from pydantic import BaseModel
 
-from merge_service.api.parameters import MOST_ROWS, JobId, Service, Window
+from merge_service.api.parameters import IN_TURN, MOST_ROWS, JobId, Service, Window
 from merge_service.coordinator import Coordinator
 from merge_service.results import (
     UNFINISHED,
@@ -77,9 +77,11 @@ def list_generations(id: JobId, service: Service, window: Window) -> GenerationP
 def get_result(
     id: JobId,
     service: Service,
-    so_far: Annotated[bool, Query(description="Answer while the job runs, too.")] = False,
+    so_far: Annotated[
+        bool, Query(description="The best so far, if the search has not ended.")
+    ] = False,
 ) -> Result:
-    """The optima and the baselines. A cancelled or failed job gives its best so far."""
+    """The optima and the baselines. A stopped job that has none gives its best so far."""
     return service.result(id, so_far)
 
 
@@ -90,7 +92,7 @@ def cancel_job(id: JobId, service: Service) -> Status:
     return service.status(id)
 
 
-@router.post("/{id}/resume")
+@router.post("/{id}/resume", dependencies=IN_TURN)
 def resume_job(
     id: JobId,
     service: Service,

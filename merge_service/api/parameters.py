@@ -1,5 +1,6 @@
 """What several routes take."""
 
+from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -37,6 +38,13 @@ async def _window(
     return _Window(offset, limit)
 
 
+async def _checking(request: Request) -> AsyncIterator[None]:
+    async with request.app.state.checks:
+        yield
+
+
+# Checks take turns. Waiting here, they hold none of the threads that other routes need.
+IN_TURN = [Depends(_checking, scope="function")]
 Service = Annotated[Coordinator, Depends(_coordinator)]
 Window = Annotated[_Window, Depends(_window)]
 JobId = Annotated[str, Path(description="The job's whole id.", examples=["740ed864e2cd"])]

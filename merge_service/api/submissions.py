@@ -6,7 +6,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, Depends, Header, Query, Request, Response
 
-from merge_service.api.parameters import Service
+from merge_service.api.parameters import IN_TURN, Service
 from merge_service.api.schema import BINARY, JOB_BODY
 from merge_service.job_file import resolve_paths
 from merge_service.job_text import parse_text
@@ -41,6 +41,7 @@ PostedJob = Annotated[tuple[Job, Findings], Depends(_read_job)]
 @router.post(
     "/jobs",
     status_code=201,
+    dependencies=IN_TURN,
     openapi_extra=JOB_BODY,
     responses={200: {"model": Status, "description": "The job that this key has already made."}},
 )
@@ -66,7 +67,7 @@ def submit_job(
     return service.status(job_id)
 
 
-@router.post("/jobs/check", openapi_extra=JOB_BODY)
+@router.post("/jobs/check", dependencies=IN_TURN, openapi_extra=JOB_BODY)
 def check_job(posted: PostedJob, service: Service) -> Overview:
     """Say what a job would do, or refuse it with all its problems. Nothing is stored."""
     return service.check(*posted).overview

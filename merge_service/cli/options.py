@@ -9,3 +9,6 @@ JobFile = Annotated[Path, typer.Argument(help="The job, in YAML or JSON.")]
 JobName = Annotated[str, typer.Argument(help="A job's name, its id, or the start of its id.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")]
 Watching = Annotated[bool, typer.Option("--watch", help="Follow the job to its end.")]
+SoFar = Annotated[
+    bool, typer.Option("--so-far", help="Take the best so far of a search that has not ended.")
+]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from merge_service.cli.exits import FAILED, INTERRUPTED, fail
-from merge_service.cli.options import AsJson, JobFile, JobName, Watching
+from merge_service.cli.options import AsJson, JobFile, JobName, SoFar, Watching
 from workers.errors import InputError, JobFailed
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ def watch(job: JobName, as_json: AsJson = False) -> None:
 @command
 def result(
     job: JobName,
-    so_far: Annotated[bool, typer.Option("--so-far", help="Also while it runs.")] = False,
+    so_far: SoFar = False,
     as_json: AsJson = False,
 ) -> None:
     """Show a job's optima beside the baselines, or the best so far of one that was stopped."""
@@ -127,6 +127,7 @@ def export(
     cluster: Annotated[
         int | None, typer.Option(min=0, help="Whose optimum. Default: the selected one.")
     ] = None,
+    so_far: SoFar = False,
     as_json: AsJson = False,
 ) -> None:
     """Download an optimum as a model folder."""
@@ -135,7 +136,7 @@ def export(
     client = _client()
     try:
         with ExportDisplay() as display:
-            made = client.export(client.find(job).id, out, cluster, display.show)
+            made = client.export(client.find(job).id, out, cluster, so_far, display.show)
     except OSError as error:
         raise InputError(f"The folder {out} cannot be written: {error.strerror}.") from None
     if as_json:
@@ -208,7 +209,9 @@ def _show_result(client: "Client", job: "Status", as_json: bool, so_far: bool = 
     from merge_service.display import print_result
 
     print_result(result)
-    if not result.final and job.finished_at:
+    if result.evaluations < job.evaluations and result.final:
+        print("The job has searched on since: --so-far shows its best candidates now.")
+    elif not result.final and job.finished_at:
         print(f"`merge-service resume {job.id} --finish` scores these on all questions.")
 
 

@@ -37,8 +37,12 @@ def test_no_process_lingers_though_the_ranks_were_frozen(survivors):
 def test_watch_outlasts_the_restarts_and_prints_plain_lines(survivors):
     stdout, stderr, code = survivors.watched
     assert (code, "(selected)" in stdout) == (0, True)
-    assert "waiting for the service to come back" in stderr
+    assert stderr.index("behind 2 jobs") < stderr.index("behind 1 job")
     assert "\x1b" not in stderr
+
+
+def test_it_listens_on_loopback_by_default(survivors):
+    assert survivors.listening == ["127.0.0.1"]
 
 
 def test_the_token_is_its_owners_alone_and_in_no_log(survivors):

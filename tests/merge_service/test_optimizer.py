@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 
-from merge_service.optima import finetune_names, make_offers
+from merge_service.checked import finetune_names
+from merge_service.history import Member
+from merge_service.optima import make_offers
 from merge_service.optimizer import Optimizer
-from merge_service.search import Member, Search
+from merge_service.search import Search
 from merge_service.spec import parse_job
 from optimizers import ALGORITHMS
 from optimizers.clusters import NO_CLUSTER
@@ -66,7 +68,7 @@ def test_a_cluster_offers_its_centre_and_its_best_member():
         Member([[0.9]], 0.4, 0),
         Member([[0.0]], None, 0),
         Member([[1.1]], 0.3, 1),
-        Member([[1.2]], 0.9, NO_CLUSTER),
+        Member([[1.2]], 0.9, None),
     ]
     offers = make_offers(Search(members, centres=[[[0.0]], [[1.0]], [[2.0]]]), seed=0)
     assert [(offer.cluster, offer.origin, offer.weights[0][0]) for offer in offers] == [

@@ -92,3 +92,12 @@ def test_two_coordinators_cannot_share_a_home(tmp_path):
         Home(tmp_path)
     with Home(tmp_path) as home:
         assert home.store.jobs.ids() == []
+
+
+def test_what_a_killed_export_left_is_gone_before_any_disk_is_checked(tmp_path):
+    left = ["jobs/a/.model.partial-0123abcd", "jobs/a/exports/.b.partial-0123abcd"]
+    for folder in [*left, "jobs/a/model", "jobs/a/exports/c", ".mine.partial-0123abcd"]:
+        (tmp_path / folder).mkdir(parents=True)
+    with Home(tmp_path):
+        found = {path.name for path in tmp_path.rglob("*") if path.is_dir()}
+    assert found == {"jobs", "a", "model", "exports", "c", ".mine.partial-0123abcd"}

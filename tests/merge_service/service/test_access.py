@@ -120,13 +120,45 @@ def test_a_file_of_a_model_may_not_link_out(site, model):
     assert "links out" in refusal(site.check(models={"base": str(model)}))
 
 
-@pytest.mark.parametrize("relative", [False, True])
-def test_an_index_may_not_name_a_shard_elsewhere(site, model, relative):
+@pytest.mark.parametrize("way", ["absolute", "relative", "linked"])
+def test_an_index_may_not_name_a_shard_elsewhere(site, model, way):
     shard = site.private / "base" / "model.safetensors"
     (model / "model.safetensors").unlink()
-    index = {"weight_map": {"all": os.path.relpath(shard, model) if relative else str(shard)}}
+    (model / "a" / "b").mkdir(parents=True)
+    (model / "a" / "b" / shard.name).symlink_to(shard)
+    names = {
+        "absolute": shard,
+        "relative": os.path.relpath(shard, model),
+        "linked": f"a/b/{shard.name}",
+    }
+    index = {"weight_map": {"all": str(names[way])}}
     (model / "model.safetensors.index.json").write_text(json.dumps(index))
     assert "outside its folder" in refusal(site.check(models={"base": str(model)}))
+
+
+def test_a_models_settings_lead_to_no_file_elsewhere(site, model):
+    (model / "tokenizer.json").unlink()
+    (site.private / "vocab.json").write_text(json.dumps({"a": 0, "secret": 1}))
+    (site.private / "merges.txt").write_text("")
+    paths = {"vocab": str(site.private / "vocab.json"), "merges": str(site.private / "merges.txt")}
+    edit_json(model / "tokenizer_config.json", tokenizer_class="GPT2Tokenizer", **paths)
+    assert "no usable tokenizer" in refusal(site.check(models={"base": str(model)}))
+    redirections = {
+        "tokenizer_config.json": "fast_tokenizer_files",
+        "config.json": "configuration_files",
+    }
+    for file, key in redirections.items():
+        edit_json(model / file, **{key: ["../tokenizer.1.0.config.1.0.json"]})
+        assert key in refusal(site.check(models={"base": str(model)}))
+
+
+@pytest.mark.parametrize("name", ["a" * 300, "a/" * 400, "loop"])
+def test_a_path_that_cannot_be_looked_at_is_refused(site, name):
+    if name == "loop":
+        (site.allowed / name).symlink_to(name)
+    path = str(site.allowed / name)
+    problems = site.check(models={"base": path}, train={"tasks": [{"dataset": f"{path}/a.csv"}]})
+    assert len(problems.json()["error"]["problems"]) == 2
 
 
 def test_a_hub_id_is_never_read_as_a_folder(site, monkeypatch):
@@ -242,6 +274,7 @@ def aliases(merging):
         ("yaml", "&loop [*loop]", "10,000 values"),
         ("yaml", "[" * 5000, "16 deep"),
         ("yaml", "!!python/object/apply:os.getpid []", "not valid YAML"),
+        ("yaml", "seed: 0x" + "f" * 5000, "too large"),
         ("json", "[" * 17 + "]" * 17, "16 deep"),
         ("json", json.dumps([0] * 10_001), "10,000 values"),
     ],

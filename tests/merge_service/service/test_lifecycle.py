@@ -94,14 +94,23 @@ def test_a_budget_holds_through_a_resume_until_it_is_raised(service, tmp_path, b
 
 
 def test_added_generations_leave_the_earlier_ones_and_never_give_less(service, tmp_path):
-    job_id = run(service, small_job(tmp_path))
-    before, generations = service.client.result(job_id), service.client.generations(job_id)
+    client, job_id = service.client, run(service, small_job(tmp_path))
+    before, generations = client.result(job_id), client.generations(job_id)
     with pytest.raises(ServiceError, match="To search on, add generations"):
-        service.client.resume(job_id)
-    after = resumed(service, job_id, add_generations=5)
+        client.resume(job_id)
+    with holding(service, after=2) as reached:
+        client.resume(job_id, add_generations=5)
+        reached()
+        client.cancel(job_id)
+    assert (client.result(job_id), client.result(job_id, so_far=True).final) == (before, False)
+    # It would pay for five generations and one final choice, but one has been made already.
+    with pytest.raises(ServiceError, match=r"^budget.answers"):
+        client.resume(job_id, budget={"answers": 5 * 7 * 16 + 320})
+    assert resumed(service, job_id, finish=True).generations == 5
+    after = resumed(service, job_id, add_generations=1)
     longer = service.client.generations(job_id)
-    assert (after.generations, longer[:4]) == (9, generations)
-    assert [generation.unclustered for generation in longer[3:]] == [0] * 6
+    assert (after.generations, longer[:4]) == (6, generations)
+    assert [generation.unclustered for generation in longer[3:]] == [0] * 3
     for old, new in zip(before.optima, after.optima, strict=True):
         assert new.train_score >= old.train_score
     folder = Path(service.client.status(job_id).folder)
@@ -162,6 +171,17 @@ def test_every_optimum_can_be_exported_though_its_tables_are_gone(service, tmp_p
         assert service.http.get(f"{route}/{name}").status_code == 404
     with pytest.raises(ServiceError, match="no optimum of cluster 9"):
         service.client.export(job_id, tmp_path / "none", 9)
+
+
+def test_an_export_never_replaces_what_appears_in_its_folder_meanwhile(service, tmp_path):
+    job_id, folder = (
+        run(service, small_job(tmp_path, optimizer={"generations": 1})),
+        tmp_path / "out" / "model",
+    )
+    folder.mkdir(parents=True)
+    with pytest.raises(OSError, match="not empty"):
+        service.client.export(job_id, folder, on_progress=lambda *_: (folder / "mine").touch())
+    assert [path.name for path in folder.parent.rglob("*")] == ["model", "mine"]
 
 
 def test_a_cancelled_job_frees_its_ranks_and_its_best_is_exported_scored_and_resumed(

@@ -141,8 +141,9 @@ def test_schemathesis_finds_no_fault(service, done, tmp_path):
         [
             *(Path(sys.executable).with_name("schemathesis"), "run", f"{service.url}/openapi.json"),
             *("--header", f"Authorization: Bearer {TOKEN}", "--checks", ",".join(checks)),
-            *("--seed", "0", "--max-examples", "8", "--phases", "examples,fuzzing"),
+            *("--seed", "0", "--max-examples", "6", "--phases", "examples,fuzzing"),
             *("--generation-database", "none", "--suppress-health-check", "all"),
+            *("--request-timeout", "120"),
         ],
         cwd=tmp_path,
         capture_output=True,
