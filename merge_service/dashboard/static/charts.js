@@ -21,7 +21,7 @@ export const chart = (label) => h("div.chart", { role: "img", "aria-label": labe
 
 export function axis(title, settings = {}) {
   return {
-    title: { text: title, standoff: 10 },
+    title: { text: title, standoff: 10, font: { size: 13, color: themed("muted") } },
     gridcolor: themed("line"),
     linecolor: themed("line"),
     zeroline: false,

@@ -22,7 +22,7 @@ export function jobsPage(refresh) {
       h("td.wide", progressBar(job), h("div.muted.clipped", job.error ?? activity(job))),
       h("td.number", score(job.best_score)),
       h("td.number", duration(job.seconds_left)),
-      h("td", job.state === "running" ? workerSummary(workers) : "–"),
+      h("td.nowrap", job.state === "running" ? workerSummary(workers) : "–"),
       h("td.muted.nowrap", moment(job.created_at)),
       h("td.number", steering(job, outlet, refresh)),
     );
@@ -38,7 +38,8 @@ export function jobsPage(refresh) {
     } else {
       fill(list, empty("No jobs yet", "Submit a job file here, or with ", h("code", "merge-service submit job.yaml"), "."));
     }
-    fill(crew, workers.length > 0 && card("Workers", workerTable(workers)));
+    const waiting = workers.some((worker) => worker.state === "waiting") && h("p.muted", "A waiting worker is a request, which is met if the cluster gets room for it.");
+    fill(crew, workers.length > 0 && card("Workers", workerTable(workers), waiting));
   }
 
   return { element: h("div.stack", title, outlet, list, crew), update };

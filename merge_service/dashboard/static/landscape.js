@@ -78,7 +78,7 @@ function drawPlane(plot, { id, x, y, scores, anchors }, split) {
     y: [anchor.y],
     mode: "markers",
     hoverinfo: "name",
-    marker: { size: 15, color: clusterColour(anchor.cluster), symbol: shape(anchor.cluster), line: { color: "white", width: 2 } },
+    marker: { size: 17, color: clusterColour(anchor.cluster), symbol: shape(anchor.cluster), line: { color: "white", width: 2.5 } },
   }));
   const side = (title, lines) => {
     const half = (lines[1] - lines[0]) / 2;

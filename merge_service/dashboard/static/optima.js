@@ -42,7 +42,7 @@ function scoreTable({ job, overview, result }) {
   const columns = [
     ["Subset", scoreCell("subset_score")],
     has("train_score") && ["Training", scoreCell("train_score")],
-    has("train_score") && ["Overfit", (model) => gap(model, overview)],
+    has("train_score") && ["Overfit", (model) => gap(model, overview), "number optional"],
     has("test_score") && ["Test", scoreCell("test_score")],
     has("test_score") && ["95% interval", (model) => h("span.muted", interval(model.test_interval))],
   ].filter(Boolean);
@@ -56,12 +56,12 @@ function scoreTable({ job, overview, result }) {
         model.name ?? (isClustered ? clusterName(model.cluster) : "Best candidate"),
         model.selected && isClustered && h("span.badge.chosen", result.final ? "selected" : "leading"),
       ),
-      columns.map(([, cell]) => h("td.number", cell(model))),
+      columns.map(([, cell, kind = "number"]) => h("td", { class: kind }, cell(model))),
       h("td.wide", marks(model, at)),
     );
   const key = (kind, text) => h("span.key", h(`i.${kind}`), text);
   const legend = h("span.legend", key("subset", "subset"), has("train_score") && key("train", "training"), has("test_score") && key("test", "test"));
-  const titles = ["Model", ...columns.map(([title]) => [title, "number"]), legend];
+  const titles = ["Model", ...columns.map(([title, , kind = "number"]) => [title, kind]), legend];
   return table("Optima and baselines", titles, result.optima.map(row), result.baselines.map(row));
 }
 

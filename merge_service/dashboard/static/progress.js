@@ -43,7 +43,7 @@ export function progressView(id, refresh) {
     byCluster.hidden = !clusters.length;
     if (byCluster.hidden) return;
     const own = clusters.map((cluster) => line(`Cluster ${cluster}`, of(cluster, measure()), { color: clusterColour(cluster) }));
-    await draw(charts.clusters, [...own, ...baselines()], layout());
+    await draw(charts.clusters, [...own, ...baselines().map((each) => ({ ...each, showlegend: false }))], layout());
 
     fill(sizesNote, overview?.optimizer === "adapol" && "AdaPol splits each generation between OVI and the clusters, by their recent success.");
     const column = (name, y, color) => ({ type: "bar", name, x, y, marker: { color, line: { width: 0 } } });

@@ -41,7 +41,7 @@ function scale(low, high, reach) {
 
 function recipeCard(id, result, optimum, reach, outlet) {
   const cell = (weight) =>
-    h(Math.abs(weight) > 0.62 * reach ? "td.heat.strong" : "td.heat", { style: { background: shade(weight, reach) } }, weight.toFixed(2));
+    h(Math.abs(weight) > 0.68 * reach ? "td.heat.strong" : "td.heat", { style: { background: shade(weight, reach) } }, weight.toFixed(2));
   const rows = optimum.weights.map((row, index) => h("tr", h("th", { scope: "row" }, result.finetunes[index]), row.map(cell)));
   const scores = [["subset", optimum.subset_score], ["training", optimum.train_score], ["test", optimum.test_score]];
   const { finetunes, groups } = result;

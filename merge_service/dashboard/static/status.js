@@ -19,9 +19,10 @@ export function progressBar(job) {
 }
 
 export function workerSummary(workers) {
-  const states = ["ready", "loading", "waiting", "pausing", "failed"];
+  // A job keeps asking for more workers than there is room for, which is no news.
+  const states = ["ready", "loading", "pausing", "failed"];
   const counts = states.map((state) => [workers.filter((worker) => worker.state === state).length, state]);
-  return counts.filter(([number]) => number).map((pair) => pair.join(" ")).join(", ") || "none";
+  return counts.filter(([number]) => number).map((pair) => pair.join(" ")).join(", ") || "none yet";
 }
 
 /** Cancel or resume, as the state allows. */
