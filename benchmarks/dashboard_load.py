@@ -16,7 +16,7 @@ from merge_service.client import Client
 DRAWN = {
     "optima": ".marks",
     "recipes": ".heat",
-    "progress": ".chart.low .bars .point",
+    "progress": ".chart.low .js-fill",
     "population": ".scatterlayer .point",
 }
 

@@ -30,7 +30,7 @@ def make_report(store: Store, status: Status) -> str:
         if name.endswith(".js") and name != "plotly.min.js"
     }
     scripts = [
-        ("", _text("plotly.min.js")),
+        (' type="text/plain" id="plotly"', _text("plotly.min.js")),
         (' type="importmap"', json.dumps({"imports": modules})),
         (' type="module"', 'import "main.js";'),
     ]

@@ -7,6 +7,9 @@ import { Disconnected } from "./service.js";
 let loading;
 
 function load() {
+  // A report carries it as text, so that its first view need not wait for it.
+  const carried = !window.Plotly && document.getElementById("plotly");
+  if (carried) document.head.append(h("script", carried.textContent));
   if (window.Plotly) return window.Plotly;
   return (loading ??= new Promise((resolve, reject) => {
     const onerror = () => ((loading = undefined), reject(new Disconnected()));
@@ -17,7 +20,11 @@ function load() {
 /** plotly reads tags in its labels, so every text from a job passes through here. */
 export const plain = (text) => text.replace(/[&<>%$]/g, (character) => `&#${character.charCodeAt(0)};`);
 
-export const chart = (label) => h("div.chart", { role: "img", "aria-label": label });
+export function chart(label) {
+  // While the view fetches its data. If it fails, `draw` tries again.
+  setTimeout(() => Promise.resolve(load()).catch(() => {}));
+  return h("div.chart", { role: "img", "aria-label": label });
+}
 
 export function axis(title, settings = {}) {
   return {

@@ -46,11 +46,15 @@ export function progressView(id, refresh) {
     await draw(charts.clusters, [...own, ...baselines().map((each) => ({ ...each, showlegend: false }))], layout());
 
     fill(sizesNote, overview?.optimizer === "adapol" && "AdaPol splits each generation between OVI and the clusters, by their recent success.");
-    const column = (name, y, color) => ({ type: "bar", name, x, y, marker: { color, line: { width: 0 } } });
+    // Thousands of bars are slow to draw, and too thin to be told from an area.
+    const column = (name, y, color) =>
+      x.length > 100
+        ? { name, x, y: y.map(Number), stackgroup: "all", mode: "none", fillcolor: color, line: { shape: "hvh" } }
+        : { type: "bar", name, x, y, marker: { color } };
     const unclustered = generations.map((each) => each.unclustered || null);
     const columns = clusters.map((cluster) => column(`Cluster ${cluster}`, of(cluster, "size"), clusterColour(cluster)));
     if (unclustered.some(Boolean)) columns.push(column("OVI, in no cluster", unclustered, themed("neutral")));
-    const stacked = { barmode: "stack", bargap: x.length > 100 ? 0 : 0.15, hovermode: "x unified", legend: { orientation: "h", x: 0, y: 1.02, yanchor: "bottom", traceorder: "normal" } };
+    const stacked = { barmode: "stack", bargap: 0.15, hovermode: "x unified", legend: { orientation: "h", x: 0, y: 1.02, yanchor: "bottom", traceorder: "normal" } };
     await draw(charts.sizes, columns, { ...stacked, xaxis: xaxis(), yaxis: axis("Candidates") });
   }
 
