@@ -8,6 +8,8 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+from workers.errors import InputError
+
 
 @contextlib.contextmanager
 def staged_folder(target: Path, overwrite: bool = True) -> Iterator[Path]:
@@ -29,6 +31,16 @@ def staged_folder(target: Path, overwrite: bool = True) -> Iterator[Path]:
         staging.rename(target)
     finally:
         sweep(target.parent, target.name)
+
+
+def vacant_folder(name: Path | str) -> Path:
+    """A user's choice for a new folder, if `staged_folder` can put one there and lose nothing."""
+    folder = Path(name).expanduser().resolve()
+    if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
+        raise InputError(f"The folder {folder} would be overwritten: choose another.")
+    if folder == Path.cwd() or folder.is_mount():
+        raise InputError(f"The folder {folder} cannot be replaced: name a new one inside it.")
+    return folder
 
 
 def write_text(target: Path, text: str) -> None:

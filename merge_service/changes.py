@@ -9,9 +9,9 @@ from merge_service.store.jobs import StoredJob
 
 # They do not enter into a score.
 _FREE_SECTIONS = {"name", "workers", "budget"}
-_FREE_KEYS = {"truncate", "allow_overlap"}
+_FREE_KEYS = {"encoding", "truncate", "allow_overlap"}
 # A source or a table may move, as its fingerprint vouches for it.
-_LOCATIONS = {"base", "finetunes", "dataset"}
+_LOCATIONS = {"base", "finetunes", "tokenizer", "dataset"}
 
 
 def earlier_commits(stored: StoredJob, spec: Job) -> dict[str, str]:

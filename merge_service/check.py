@@ -1,31 +1,27 @@
 """Everything that can be known about a job before any weights are loaded."""
 
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from transformers import PreTrainedModel
-
 from merge_service.access import Access
 from merge_service.budget import affordable_generations
+from merge_service.check_sources import CheckedSources, check_sources
 from merge_service.check_tasks import CheckedTasks, check_tasks
 from merge_service.checked import CheckedJob
 from merge_service.disk import check_disk
+from merge_service.mergekit_yaml import translation_of
 from merge_service.optimizer import Optimizer
 from merge_service.results import Problem, WorkerShape
 from merge_service.spec import Job
 from merge_service.staffing import Staffing, plan_workers
-from workers import sources
-from workers.compatibility import check_base, check_source
-from workers.errors import Findings, suggest
+from workers.errors import Findings
 from workers.layout import find_layout
-from workers.lengths import Ruler
 from workers.machine import this_machine
 from workers.memory import Footprint
 from workers.methods import METHODS
-from workers.plan import MergePlan, Source
-from workers.pretrained import load_config, load_tokenizer
+from workers.methods.thinning import Trim
 
 # Loading a task seeds the global generators, and building an empty model patches torch.
 _ONE_AT_A_TIME = threading.Lock()
@@ -59,17 +55,14 @@ def check_job(
     """
     site, findings = site or Site(), findings or Findings()
     with _ONE_AT_A_TIME:
-        located = _locate(job, site.access, commits or {}, findings)
-        model, widths = _check_sources(located, findings)
-        ruler = None
-        if model:
-            with findings.noting():
-                ruler = Ruler(model.config, load_tokenizer(located[0]))
-        tasks = check_tasks(job, site.access, ruler, findings, tolerant=commits is not None)
-        clusters = _check_search(job, findings)
-    if model is None:
+        sources = check_sources(job, site.access, commits or {}, findings)
+        tasks = check_tasks(job, site.access, sources, findings, tolerant=commits is not None)
+        clusters = 1
+        with findings.noting():
+            clusters = Optimizer(job, groups=1, generations=1).most_clusters
+    if sources is None:
         raise findings.refusal()
-    checked = _assemble(job, tuple(located), model, widths, tasks, clusters)
+    checked = _assemble(job, sources, tasks, clusters)
     # With a source or a task left out, these can only be too lenient.
     with findings.noting():
         checked = replace(checked, generations=affordable_generations(checked))
@@ -82,63 +75,22 @@ def check_job(
     return replace(checked, warnings=[Problem.of(warning) for warning in findings.warnings])
 
 
-def _locate(
-    job: Job, access: Access | None, commits: Mapping[str, str], findings: Findings
-) -> list[Source]:
-    located = []
-    for key, name in job.models.by_key.items():
-        with findings.noting():
-            if access:
-                access.admit_model(key, name)
-            located.append(sources.locate(key, name, commits.get(key)))
-    return located
-
-
-def _check_sources(
-    located: Sequence[Source], findings: Findings
-) -> tuple[PreTrainedModel | None, list[float]]:
-    """The base without weights, if it is usable, and each source's bytes for each element."""
-    model, widths = None, []
-    for source in located:
-        widths.append(2.0)
-        with findings.noting():
-            if source.key == "models.base":
-                model = check_base(source)
-            if model:
-                widths[-1] = check_source(source, located[0], model)
-            else:
-                load_config(source)
-    return model, widths
-
-
-def _check_search(job: Job, findings: Findings) -> int:
-    """The number of clusters."""
-    if job.merge.method not in METHODS:
-        hint = suggest(job.merge.method, METHODS)
-        findings.add(f"merge.method: there is no method '{job.merge.method}'. {hint}")
-    with findings.noting():
-        return Optimizer(job, groups=1, generations=1).most_clusters
-    return 1
-
-
-def _assemble(
-    job: Job,
-    located: tuple[Source, ...],
-    model: PreTrainedModel,
-    widths: list[float],
-    tasks: CheckedTasks,
-    clusters: int,
-) -> CheckedJob:
-    layout = find_layout(model, job.merge.layers_per_group)
+def _assemble(job: Job, sources: CheckedSources, tasks: CheckedTasks, clusters: int) -> CheckedJob:
+    plan, layout = sources.plan, find_layout(sources.model, sources.plan.grouping)
+    sorts = METHODS[plan.method].thinning is Trim and plan.density != 1
+    fingerprints = {source.key: str(source.fingerprint) for source in plan.sources}
+    if plan.tokenizer:
+        fingerprints["models.tokenizer"] = plan.sources[plan.tokenizer].key
     return CheckedJob(
         spec=job,
-        merge=MergePlan(located, job.merge.method, job.merge.layers_per_group),
+        merge=plan,
         questions=tasks.plan,
-        footprint=Footprint(model.config, layout, widths, tasks.lengths),
+        footprint=Footprint(sources.model.config, layout, sources.widths, tasks.lengths, sorts),
+        translation=translation_of(sources, layout),
         sizes=tasks.sizes,
         clusters=clusters,
         generations=job.optimizer.generations,
-        fingerprints={s.key: str(s.fingerprint) for s in located} | tasks.fingerprints,
+        fingerprints=fingerprints | tasks.fingerprints,
         prompt=tasks.prompt,
         shown=tasks.shown,
     )

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from merge_service.access import Access
+from merge_service.check_sources import CheckedSources
 from merge_service.job_file import UPLOAD
 from merge_service.spec import Job
 from workers.errors import Findings, InputError
 from workers.lengths import Lengths, Ruler, most_of
 from workers.overlap import seen_in_training
-from workers.plan import QuestionPlan, ShownQuestion, Split, TaskPlan
+from workers.plan import QuestionPlan, ShownQuestion, Source, Split, TaskPlan
+from workers.pretrained import load_tokenizer
 from workers.questions import BuiltTask, build_task
 from workers.spec import TableTask, Task
 from workers.tables import read_table
@@ -28,12 +30,20 @@ class CheckedTasks:
 
 
 def check_tasks(
-    job: Job, access: Access | None, ruler: Ruler | None, findings: Findings, tolerant: bool
+    job: Job,
+    access: Access | None,
+    sources: CheckedSources | None,
+    findings: Findings,
+    tolerant: bool,
 ) -> CheckedTasks:
     if job.train.subset < len(job.train.tasks):
         findings.add("train.subset: it must allow at least one question for each task.")
-    train = _build("train", job.train.tasks, access, findings)
-    test = _build("test", job.test.tasks, access, findings)
+    ruler = tokenizer = None
+    if sources:
+        tokenizer = sources.plan.sources[sources.plan.tokenizer]
+        ruler = Ruler(sources.model.config, load_tokenizer(tokenizer))
+    train = _build("train", job.train.tasks, access, tokenizer, findings)
+    test = _build("test", job.test.tasks, access, tokenizer, findings)
     lengths = [Lengths()]
     for task in train + test:
         with findings.noting():
@@ -46,7 +56,7 @@ def check_tasks(
     train_size, test_size = (sum(task.size for task in tasks) for tasks in (train, test))
     train_plans, test_plans = (tuple(task.plan for task in tasks) for tasks in (train, test))
     return CheckedTasks(
-        plan=QuestionPlan(train_plans, test_plans, job.train.subset, job.seed),
+        plan=QuestionPlan(train_plans, test_plans, job.train.subset, job.seed, tokenizer),
         sizes={"subset": min(job.train.subset, train_size), "train": train_size, "test": test_size},
         lengths=most_of(lengths),
         fingerprints={task.plan.key: task.fingerprint for task in train + test},
@@ -60,23 +70,30 @@ def _shown(tasks: Sequence[BuiltTask]) -> list[ShownQuestion]:
 
 
 def _build(
-    section: str, tasks: Sequence[Task], access: Access | None, findings: Findings
+    section: str,
+    tasks: Sequence[Task],
+    access: Access | None,
+    tokenizer: Source | None,
+    findings: Findings,
 ) -> list[BuiltTask]:
     built = []
     for index, task in enumerate(tasks):
         with findings.noting():
-            built.append(build_task(_plan(f"{section}.tasks[{index}]", task, access)))
+            # Without a usable base, it cannot be said whether there is a template.
+            known = task if tokenizer else task.model_copy(update={"chat_template": False})
+            plan = _plan(f"{section}.tasks[{index}]", known, access, findings)
+            built.append(build_task(plan, tokenizer))
     return built
 
 
-def _plan(key: str, task: Task, access: Access | None) -> TaskPlan:
+def _plan(key: str, task: Task, access: Access | None, findings: Findings) -> TaskPlan:
     admitted = access.admit_task(key, task) if access else task
     if not (isinstance(task, TableTask) and isinstance(admitted, TableTask)):
         return TaskPlan(key, admitted)
     if admitted.dataset.startswith(UPLOAD):
         raise InputError(f"{key}.dataset: an upload exists only on its service. Give the file.")
     known_as = task.dataset.partition("/")[2] if admitted is not task else task.dataset
-    return TaskPlan(key, task, read_table(key, admitted, known_as))
+    return TaskPlan(key, task, read_table(key, admitted, known_as, findings))
 
 
 def _note_overlong(task: BuiltTask, ruler: Ruler, findings: Findings, tolerant: bool) -> None:

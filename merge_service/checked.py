@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from merge_service.results import Overview, Problem, WorkerShape
+from merge_service.space import baseline_points, finetune_names, searches_density
 from merge_service.spec import Job
 from workers.plan import MergePlan, QuestionPlan, ShownQuestion, Split, Weights
 
 if TYPE_CHECKING:
+    from merge_service.mergekit_yaml import Translation
     from workers.layout import Layout
     from workers.memory import Footprint
 
@@ -20,6 +21,7 @@ class CheckedJob:
     merge: MergePlan
     questions: QuestionPlan
     footprint: "Footprint"
+    translation: "Translation"
     sizes: dict[Split, int]  # questions
     clusters: int
     generations: int  # as far as the budget of evaluations and answers allows
@@ -47,7 +49,11 @@ class CheckedJob:
 
     @property
     def baselines(self) -> dict[str, Weights]:
-        return baseline_weights(self.finetunes, len(self.layout.groups))
+        return baseline_points(self.spec, len(self.layout.groups))
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.finetunes) * len(self.layout.groups) * (1 + searches_density(self.spec))
 
     @property
     def answers(self) -> int:
@@ -67,8 +73,7 @@ class CheckedJob:
         dtype = self.workers.dtype if self.workers else self.spec.models.dtype
         model = self.layout.size * (4 if dtype == "float32" else 2)
         # As text in the store: a weight, a question's score, a row's keys, and a kept answer.
-        weights = len(self.finetunes) * len(self.layout.groups)
-        scores = self.evaluations * (12 * weights + 4 * self.sizes["subset"] + 300)
+        scores = self.evaluations * (12 * self.dimensions + 4 * self.sizes["subset"] + 300)
         lengths = self.footprint.lengths
         answers = self.report_answers + self.clusters * self.sizes["train"]
         return model + scores + answers * 4 * (lengths.with_answer - lengths.prompt)
@@ -78,8 +83,10 @@ class CheckedJob:
         return Overview(
             finetunes=self.finetunes,
             groups=list(self.layout.groups),
-            dimensions=len(self.finetunes) * len(self.layout.groups),
+            dimensions=self.dimensions,
             weight_range=self.spec.merge.weight_range,
+            method=self.spec.merge.method,
+            density=self.spec.merge.density,
             optimizer=self.spec.optimizer.name,
             population=self.spec.optimizer.population,
             generations=self.generations,
@@ -92,19 +99,3 @@ class CheckedJob:
             disk_bytes=self.disk_bytes,
             warnings=list(self.warnings),
         )
-
-
-def finetune_names(finetunes: Sequence[str]) -> list[str]:
-    """Hub ids, and the last part of each folder's path; numbered where that is not enough."""
-    names = [Path(name).name if Path(name).is_absolute() else name for name in finetunes]
-    taken = [*names, "base", "uniform"]
-    return [f"{name} [{i}]" if taken.count(name) > 1 else name for i, name in enumerate(names)]
-
-
-def baseline_weights(names: Sequence[str], groups: int) -> dict[str, Weights]:
-    alone = {name: [[float(name == other)] * groups for other in names] for name in names}
-    return {
-        "base": [[0.0] * groups for _ in names],
-        **alone,
-        "uniform": [[1 / len(names)] * groups for _ in names],
-    }

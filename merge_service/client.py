@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from merge_service import discovery
-from merge_service.atomic import staged_folder
+from merge_service.atomic import staged_folder, vacant_folder
 from merge_service.connection import Connection, ServiceError, Unreachable
 from merge_service.results import (
     UNFINISHED,
@@ -161,11 +161,7 @@ class Client:
 
         `on_progress` gets the export and the bytes received so far.
         """
-        folder, route = Path(folder).expanduser().resolve(), f"/v1/jobs/{job_id}/exports"
-        if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
-            raise InputError(f"The folder {folder} would be overwritten: choose another.")
-        if folder == Path.cwd() or folder.is_mount():
-            raise InputError(f"The folder {folder} cannot be replaced: name a new one inside it.")
+        folder, route = vacant_folder(folder), f"/v1/jobs/{job_id}/exports"
         export = self._service.post(Export, route, {"cluster": cluster, "so_far": so_far})
         while export.state in UNFINISHED:
             on_progress(export, 0)

@@ -45,8 +45,8 @@ class Crew:
         """For a job that scores nothing, any workers that hold its sources will do."""
         pool = self._pool
         if pool and pool.is_usable and pool.workers:
-            held = (pool.plan.merge.sources, pool.plan.settings.dtype)
-            if held == (job.merge.sources, job.spec.models.dtype):
+            has_dtype = pool.plan.settings.dtype == job.spec.models.dtype
+            if has_dtype and pool.plan.merge.loads_like(job.merge):
                 plan = replace(pool.plan, merge=job.merge, questions=job.questions)
                 pool.assign(plan, 1, len(pool.workers))
                 return pool

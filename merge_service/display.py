@@ -12,6 +12,7 @@ from merge_service.results import Overview, Problem, Result, Status
 from merge_service.wording import (
     activity,
     bests,
+    cut_off_note,
     format_score,
     printable,
     score_rows,
@@ -34,6 +35,8 @@ def print_result(result: Result) -> None:
     _print(table)
     failed = f" ({result.failed_evaluations:,} failed)" if result.failed_evaluations else ""
     print(f"\n{result.evaluations:,} candidates{failed}, {result.answers_generated:,} answers.")
+    if cut_off := cut_off_note(result.selected):
+        print(cut_off)
 
 
 def print_jobs(jobs: Sequence[Status]) -> None:
@@ -75,6 +78,7 @@ def print_overview(overview: Overview) -> None:
     questions, (low, high) = overview.questions, overview.weight_range
     facts = {
         "Search space": f"{overview.dimensions} weights from {low:g} to {high:g}",
+        "Method": overview.method,
         "Finetunes": ", ".join(overview.finetunes),
         "Groups": ", ".join(overview.groups),
         "Search": f"{overview.optimizer}, {overview.generations:,} generations of "
@@ -84,6 +88,13 @@ def print_overview(overview: Overview) -> None:
         "Answers": f"up to {overview.answers:,} to search and choose, and "
         f"{overview.report_answers:,} for baselines and tests",
     }
+    if isinstance(density := overview.density, tuple):
+        facts["Search space"] = (
+            f"{overview.dimensions // 2} weights from {low:g} to {high:g}, and as many densities "
+            f"from {density[0]:g} to {density[1]:g}"
+        )
+    elif density:
+        facts["Method"] += f" at density {density:g}"
     if shape := overview.workers:
         facts["A worker"] = (
             f"{shape.ranks} {shape.device} rank{'s' * (shape.ranks > 1)} of "

@@ -11,6 +11,10 @@ from merge_service.store.scores import Candidate
 from optimizers.clusters import NO_CLUSTER
 from workers.plan import Weights
 
+# Generations. A search that starts near the base may well score nothing in its first.
+TIES_TO_WARN = 2
+_ALL_TIE = "All candidates so far have the same score"
+
 
 @dataclass(frozen=True)
 class Member:
@@ -25,6 +29,8 @@ class History:
         self.optimizer = Optimizer(stored.spec, groups, stored.schedule)
         self.members: list[Member] = []
         self._scores, self._id, self._told = store.scores, job_id, 0
+        self._jobs, self._warn_at = store.jobs, min(TIES_TO_WARN, stored.generations)
+        self._all_tie = True
         self._recorded = store.scores.generation_count(job_id)
 
     def tell(self, candidates: Sequence[Candidate]) -> None:
@@ -38,6 +44,23 @@ class History:
             subset = max(len(candidate.outcome.question_scores) for candidate in candidates)
             summary = _summarise(self._told, members, subset)
             self._scores.add_generation(self._id, summary, clusters, self.optimizer.centres())
+        if self._all_tie:
+            self._watch_for_ties(candidates)
+
+    def _watch_for_ties(self, candidates: Sequence[Candidate]) -> None:
+        scores = {member.score for member in self.members} - {None}
+        self._all_tie = len(scores) == 1
+        if self._all_tie and self._told == self._warn_at:
+            sample = next(
+                (c.outcome.sample for c in candidates if c.outcome.sample is not None), None
+            )
+            warning = (
+                f"{_ALL_TIE}, {scores.pop():.3g}, so the search has nothing to go by. Look at the "
+                "prompt, the scorer, max_new_tokens and optimizer.init_range."
+            ) + ("" if sample is None else f" One answer began: {sample!r}")
+            self._jobs.replace_warning(self._id, _ALL_TIE, warning)
+        elif not self._all_tie and self._told > self._warn_at:
+            self._jobs.replace_warning(self._id, _ALL_TIE, None)
 
 
 def restore(store: Store, job_id: str) -> None:

@@ -49,6 +49,10 @@ def resolve_paths(job: Job, folder: Path) -> Job:
 
     data = job.model_dump()
     models = data["models"]
+    # It may also be a finetune's short name, which is no path.
+    tokenizer = local_or_hub(models["tokenizer"])
+    if models["tokenizer"] != "base" and tokenizer in map(local_or_hub, job.models.by_key.values()):
+        models["tokenizer"] = tokenizer
     models["base"] = local_or_hub(models["base"])
     models["finetunes"] = [local_or_hub(name) for name in models["finetunes"]]
     for task in data["train"]["tasks"] + data["test"]["tasks"]:

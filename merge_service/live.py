@@ -45,9 +45,16 @@ class _Display:
 
 
 class ProgressDisplay(_Display):
-    _fraction = 0.0
+    def __init__(self) -> None:
+        super().__init__()
+        self._fraction = 0.0
+        self._warned: set[str] = set()
 
     def show(self, status: Status) -> None:
+        for message in (each.message for each in status.warnings):
+            if message not in self._warned:
+                self._warned.add(message)
+                self._console.out(f"warning: {printable(message)}", highlight=False)
         if status.state in UNFINISHED:
             self._fraction = status.progress or 0.0
             doing = activity(status)

@@ -11,6 +11,7 @@ from merge_service.history import Member
 from merge_service.results import Baseline, Optimum, Result
 from merge_service.scoring import Scoring
 from merge_service.search import Search
+from merge_service.space import parted
 from workers.errors import JobFailed
 from workers.plan import Outcome, Split, Weights, Work
 
@@ -28,7 +29,7 @@ def conclude(job: CheckedJob, search: Search, scoring: Scoring, earlier: Result 
     The optima of an `earlier` result compete too, so that more generations never give less.
     """
     offers = make_offers(search, job.spec.seed)
-    offers += [Offer(o.cluster, o.origin, o.weights) for o in earlier.optima] if earlier else []
+    offers += [Offer(o.cluster, o.origin, o.point) for o in earlier.optima] if earlier else []
     baselines = job.baselines
 
     scoring.progress.stage = "choosing among the optima"
@@ -52,7 +53,11 @@ def conclude(job: CheckedJob, search: Search, scoring: Scoring, earlier: Result 
         finetunes=job.finetunes,
         groups=list(job.layout.groups),
         optima=[
-            Optimum(**vars(offer), selected=offer is ranked[0], **report)
+            Optimum(
+                **vars(offer) | parted(job.spec, offer.weights),
+                selected=offer is ranked[0],
+                **report,
+            )
             for offer, report in zip(kept, reports, strict=False)
         ],
         baselines=[
@@ -112,5 +117,12 @@ def scores_of(test: Outcome, subset: Outcome, train: Outcome) -> dict[str, Any]:
         "test_interval": test.interval,
         "train_task_scores": train.task_scores,
         "test_task_scores": test.task_scores,
+        "train_cut_off": _cut_off_share(train),
+        "test_cut_off": _cut_off_share(test),
         "error": train.error or test.error or subset.error,
     }
+
+
+def _cut_off_share(outcome: Outcome) -> float | None:
+    written = sum(answer is not None for answer in outcome.answers)
+    return len(outcome.cut_off) / written if written else None

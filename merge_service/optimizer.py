@@ -14,7 +14,7 @@ from merge_service.spec import Job
 from optimizers import ALGORITHMS, CCBO
 from optimizers.clusters import NO_CLUSTER
 from workers.errors import Findings, suggest
-from workers.plan import Weights
+from workers.plan import Weights, snap_density
 
 _START, _ASK, _TELL = range(3)
 
@@ -24,8 +24,18 @@ class Optimizer:
 
     def __init__(self, job: Job, groups: int, generations: int) -> None:
         self._spec, self._seed = job.optimizer, job.seed
-        self._shape = (len(job.models.finetunes), groups)
-        self._algorithm, self._params = _build(job, self._shape, generations)
+        self._finetunes, density = len(job.models.finetunes), job.merge.density
+        bounds, starts = [job.merge.weight_range], [job.optimizer.init_range]
+        if isinstance(density, tuple):
+            bounds, starts = [*bounds, density], [*starts, density]
+        self._shape = (len(bounds) * self._finetunes, groups)
+        # The lower and the upper one, for each number of a candidate.
+        self._bounds, self._start = (
+            np.repeat(np.array(ranges, np.float32).T, self._finetunes * groups, axis=1)
+            for ranges in (bounds, starts)
+        )
+        self._algorithm, params = _build(job, self._shape, generations)
+        self._params = params.replace(lower=self._bounds[0], upper=self._bounds[1])
         self._starts_from_population = isinstance(self._algorithm, PopulationBasedAlgorithm)
         self._state: Any = None
         self._generation = 0
@@ -37,14 +47,14 @@ class Optimizer:
 
     def ask(self) -> list[Weights]:
         if self._generation == 0:
-            low, high = self._spec.init_range
+            low, high = self._start.reshape(2, *self._shape)
             shape = (self._spec.population, *self._shape)
             start = jax.random.uniform(self._key(_START), shape, minval=low, maxval=high)
             if self._starts_from_population:
-                return _as_weights(start)
+                return self._as_points(start)
             self._state = self._algorithm.init(self._key(_TELL), start[0], self._params)
         population, self._state = self._algorithm.ask(self._key(_ASK), self._state, self._params)
-        return _as_weights(population)
+        return self._as_points(population)
 
     def tell(self, candidates: Sequence[Weights], scores: Sequence[float | None]) -> list[int]:
         """Learn from a generation, and give each candidate's cluster, or NO_CLUSTER.
@@ -68,18 +78,18 @@ class Optimizer:
     def centres(self) -> list[Weights]:
         """One for each cluster. A search that has not split into clusters has its mean."""
         centres = self._state.clusters.centres if self._has_clustered else self._state.mean
-        bounded = np.clip(centres, np.float32(self._params.lower), np.float32(self._params.upper))
-        return _as_weights(bounded.reshape(-1, *self._shape))
+        bounded = np.clip(np.reshape(centres, (-1, self._bounds.shape[1])), *self._bounds)
+        return self._as_points(bounded.reshape(-1, *self._shape))
 
     def _key(self, purpose: int) -> jax.Array:
         key = jax.random.fold_in(jax.random.key(np.uint32(self._seed)), self._generation)
         return jax.random.fold_in(key, purpose)
 
-
-def _as_weights(population: Any) -> list[Weights]:
-    """By way of text, for the shortest decimals that give the same float32."""
-    weights: list[Weights] = np.asarray(population, np.float32).astype(str).astype(float).tolist()
-    return weights
+    def _as_points(self, population: Any) -> list[Weights]:
+        """By way of text, for the shortest decimals that give the same float32."""
+        points = np.asarray(population, np.float32).astype(str).astype(float).tolist()
+        count = self._finetunes
+        return [p[:count] + [list(map(snap_density, row)) for row in p[count:]] for p in points]
 
 
 @functools.lru_cache(maxsize=32)
@@ -113,8 +123,6 @@ def _build(job: Job, shape: tuple[int, int], generations: int) -> tuple[Any, Any
         "clusters": min(4, spec.population),
         "ovi_generations": generations * 2 // 3,
         "scale_beta": spec.beta is None,
-        "lower": lower,
-        "upper": upper,
     }
     settings = defaults | given
     settings["num_clusters"] = min(settings.pop("clusters"), spec.population)

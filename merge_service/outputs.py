@@ -1,24 +1,22 @@
 """Write a job's files: result.json, and model/ with its recipe and model card."""
 
-import json
-from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import yaml
 
 from merge_service.atomic import staged_folder, write_text
 from merge_service.checked import CheckedJob
 from merge_service.job_file import UPLOAD
+from merge_service.recipe import make_recipe, write_recipe
 from merge_service.results import Optimum, Result
 from merge_service.wording import score_rows
+from workers.plan import Weights
 from workers.sources import is_folder
 from workers.spec import TableTask, Task
 
 if TYPE_CHECKING:
     from workers.pool import Pool
-
-RECIPE_FORMAT = 1
 
 
 def write_outputs(job: CheckedJob, result: Result, pool: "Pool", folder: Path) -> None:
@@ -31,30 +29,10 @@ def write_model(
     job: CheckedJob, result: Result, optimum: Optimum, pool: "Pool", folder: Path
 ) -> None:
     with staged_folder(folder) as staging:
-        pool.export(optimum.weights, staging)
+        pool.export(optimum.point, staging)
         recipe = make_recipe(job, optimum, pool.plan.settings.dtype)
-        text = json.dumps(recipe, indent=2, ensure_ascii=False) + "\n"
-        (staging / "recipe.json").write_text(text, encoding="utf-8")
+        write_recipe(recipe, job.translation, staging)
         (staging / "README.md").write_text(make_card(job, result, optimum), encoding="utf-8")
-
-
-def make_recipe(job: CheckedJob, optimum: Optimum, dtype: str) -> dict[str, Any]:
-    """All that determines the merged weights."""
-    base, *finetunes = (
-        {"model": s.location, "revision": s.revision, "fingerprint": s.fingerprint}
-        for s in job.merge.sources
-    )
-    return {
-        "format": RECIPE_FORMAT,
-        "made_with": f"merge-service {version('merge-service')}",
-        "base": base,
-        "finetunes": finetunes,
-        "dtype": dtype,
-        "method": job.merge.method,
-        "layers_per_group": job.merge.layers_per_group,
-        "groups": job.layout.groups,
-        "weights": optimum.weights,
-    }
 
 
 def make_card(job: CheckedJob, result: Result, optimum: Optimum) -> str:
@@ -63,10 +41,6 @@ def make_card(job: CheckedJob, result: Result, optimum: Optimum) -> str:
     # The hub accepts only its own ids here.
     if on_hub := [source.location for source in job.merge.sources if not is_folder(source)]:
         metadata["base_model"] = on_hub
-    weights = [
-        [group, *(f"{row[index]:.3f}" for row in optimum.weights)]
-        for index, group in enumerate(result.groups)
-    ]
     base_name = Path(base.location).name if is_folder(base) else base.location
     tested = ", ".join(map(_task_name, spec.test.tasks))
     paragraphs = [
@@ -86,10 +60,20 @@ def make_card(job: CheckedJob, result: Result, optimum: Optimum) -> str:
         ),
         _table(score_rows(result)),
         "## Weights",
-        _table([["Group", *result.finetunes], *weights]),
-        "`recipe.json` holds them exactly.",
+        _by_group(result, optimum.weights),
+        *(["## Densities", _by_group(result, optimum.densities)] if optimum.densities else []),
+        "## Making it again",
+        "`merge-service merge recipe.json --out DIR` rebuilds this model from its sources. "
+        + job.translation.note,
     ]
     return "\n\n".join(paragraphs) + "\n"
+
+
+def _by_group(result: Result, values: Weights) -> str:
+    rows = [
+        [group, *(f"{row[at]:.3f}" for row in values)] for at, group in enumerate(result.groups)
+    ]
+    return _table([["Group", *result.finetunes], *rows])
 
 
 def _standing(result: Result, optimum: Optimum) -> str:

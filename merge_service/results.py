@@ -10,6 +10,7 @@ from workers.plan import Weights, WorkerStatus
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 UNFINISHED: tuple[State, State] = ("queued", "running")
+_CUT_OFF = "The share of the written answers that ran into max_new_tokens."
 
 
 class Reply(BaseModel):
@@ -54,8 +55,10 @@ class Overview(Reply):
 
     finetunes: list[str] = Field(examples=[["maths", "japanese"]])
     groups: list[str] = Field(examples=[["embeddings", "layers 0-3", "final norm", "head"]])
-    dimensions: int = Field(description="One weight for each finetune and group.", examples=[8])
+    dimensions: int = Field(description="Weights, and densities if searched.", examples=[8])
     weight_range: tuple[float, float]
+    method: str = "ties"
+    density: float | tuple[float, float] | None = Field(None, description="Searched if a range.")
     optimizer: str = Field(examples=["schedpol"])
     population: int = Field(examples=[128])
     generations: int = Field(description="As far as the budget allows.", examples=[60])
@@ -78,6 +81,8 @@ class Scores(Reply):
     test_interval: tuple[float, float] | None = Field(examples=[[0.38, 0.5]])
     train_task_scores: list[float]
     test_task_scores: list[float]
+    train_cut_off: float | None = Field(None, description=_CUT_OFF)
+    test_cut_off: float | None = Field(None, description=_CUT_OFF)
     error: str | None = None
 
 
@@ -86,6 +91,11 @@ class Optimum(Scores):
     selected: bool
     origin: Literal["centre", "member"]
     weights: Weights = Field(description="[finetune][group]", examples=[[[0.61, 0.7]]])
+    densities: Weights | None = Field(None, description="As `weights`, if they were searched.")
+
+    @property
+    def point(self) -> Weights:
+        return self.weights + (self.densities or [])
 
 
 class Baseline(Scores):

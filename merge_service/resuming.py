@@ -30,7 +30,7 @@ def check_sources_again(stored: StoredJob, site: Site) -> CheckedJob:
         return check_again(stored, stored.spec, site)
     emptied = {"train": stored.spec.train.model_copy(update={"tasks": []}), "test": Test()}
     spec = stored.spec.model_copy(update={**emptied, "budget": Budget()})
-    fingerprints = {key: stored.fingerprints[key] for key in spec.models.by_key}
+    fingerprints = {k: each for k, each in stored.fingerprints.items() if k.startswith("models.")}
     return check_again(replace(stored, spec=spec, fingerprints=fingerprints), spec, site)
 
 

@@ -11,7 +11,6 @@ from merge_service.atomic import write_text
 from merge_service.check import Site, check_job, local_site
 from merge_service.checked import CheckedJob
 from merge_service.dashboard.report import make_report
-from merge_service.display import print_warnings
 from merge_service.home import STORE_FILE, Home
 from merge_service.live import ProgressDisplay
 from merge_service.refusals import Conflict
@@ -45,7 +44,6 @@ def run_job(spec: Job, folder: Path, findings: Findings | None = None) -> Result
             job = check_job(spec, local_site(folder), findings)
             _refuse_to_overwrite(folder.expanduser())
             home = home or stack.enter_context(Home(folder, for_run=True))
-        print_warnings(job.warnings)
         with local_ray():
             return run_on_ray(job, home, earlier.id if earlier else None)
 
@@ -69,6 +67,7 @@ def run_on_ray(job: CheckedJob, home: Home, resuming: str | None = None) -> Resu
         while (status := coordinator.status(job_id)).state in UNFINISHED:
             display.show(status)
             time.sleep(0.2)
+        display.show(status)
     if status.state != "succeeded":
         raise JobFailed(status.error)
     _write_report(home, job_id)

@@ -2,9 +2,11 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from merge_service.checked import CheckedJob
+from merge_service.history import TIES_TO_WARN
 from merge_service.progress import Progress
 from merge_service.store import Store
 from merge_service.store.scores import Candidate
@@ -39,6 +41,8 @@ class Scoring:
         missing = [position for position in range(len(asked)) if position not in known]
         for index, outcome in self._pool.score([Work(asked[p], "subset") for p in missing]):
             position = missing[index]
+            if generation >= TIES_TO_WARN:
+                outcome = replace(outcome, sample=None)
             known[position] = Candidate(asked[position], outcome)
             seconds = time.monotonic() - self._search_began
             self._store.scores.add_candidate(

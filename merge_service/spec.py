@@ -4,7 +4,7 @@ import copy
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field, ValidationError
+from pydantic import AfterValidator, Discriminator, Field, Tag, ValidationError
 
 from merge_service import limits
 from workers.errors import Findings, InputError
@@ -20,11 +20,18 @@ def _ascending(bounds: tuple[float, float]) -> tuple[float, float]:
 
 
 Range = Annotated[tuple[float, float], AfterValidator(_ascending)]
+_Share = Annotated[float, Field(ge=0.001, le=1)]
+Density = Annotated[
+    Annotated[_Share, Tag("<one>")]
+    | Annotated[tuple[_Share, _Share], AfterValidator(_ascending), Tag("<range>")],
+    Discriminator(lambda value: "<range>" if isinstance(value, list | tuple) else "<one>"),
+]
 
 
 class Models(Section):
     base: Text
     finetunes: list[Text] = Field(min_length=1, max_length=limits.FINETUNES)
+    tokenizer: Text = "base"
     dtype: Literal["auto", "float32", "bfloat16", "float16"] = "auto"
 
     @property
@@ -37,7 +44,10 @@ class Models(Section):
 class Merge(Section):
     method: Text = "ties"
     layers_per_group: int = Field(4, ge=1, le=10_000)
+    split_attention: bool = False
     weight_range: Range = (-0.2, 2.0)
+    normalize: bool | None = None
+    density: Density | None = None
 
 
 class Optimizer(Section):
@@ -160,7 +170,7 @@ def _mend(data: Any, error: Mapping[str, Any]) -> bool:
     return True
 
 
-def explain(error: Mapping[str, Any]) -> InputError:
+def explain(error: Mapping[str, Any], whole: str = "The job") -> InputError:
     """One of pydantic's errors, in the words of a job file."""
     path, message = _path(error), error["msg"].removeprefix("Value error, ")
     if error["type"] == "string_pattern_mismatch":
@@ -172,7 +182,7 @@ def explain(error: Mapping[str, Any]) -> InputError:
     elif error["type"] not in ("value_error", "unknown_key"):
         message = f"{message[0].lower()}{message[1:]} (found {_brief(error['input'])})."
     where = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)
-    return InputError(f"{where.removeprefix('.') or 'The job'}: {message}")
+    return InputError(f"{where.removeprefix('.') or whole}: {message}")
 
 
 def _brief(value: Any) -> str:

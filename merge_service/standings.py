@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from merge_service.checked import baseline_weights, finetune_names
 from merge_service.optima import nearest, scores_of
 from merge_service.results import Baseline, Optimum, Result
+from merge_service.space import baseline_points, finetune_names, parted
 from merge_service.store import Store
 from merge_service.store.scores import Candidate
 from workers.plan import Outcome, Split, Weights, Work
@@ -32,7 +32,7 @@ def _standings(store: Store, job_id: str) -> Result | None:
             cluster=cluster,
             selected=cluster == leader,
             origin="member",
-            weights=best.weights,
+            **parted(stored.spec, best.weights),
             **scores_of(final(best.weights, "test"), best.outcome, final(best.weights, "train")),
         )
         for cluster, best in bests.items()
@@ -41,7 +41,7 @@ def _standings(store: Store, job_id: str) -> Result | None:
     splits: tuple[Split, ...] = ("test", "subset", "train")
     baselines = [
         Baseline(name=name, **scores_of(*(final(weights, split) for split in splits)))
-        for name, weights in baseline_weights(names, groups).items()
+        for name, weights in baseline_points(stored.spec, groups).items()
     ]
     overview = stored.overview
     return Result(

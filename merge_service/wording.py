@@ -25,6 +25,16 @@ def score_rows(result: Result) -> list[list[str]]:
     return rows
 
 
+def cut_off_note(scores: Scores) -> str:
+    shares = {"training": scores.train_cut_off, "test": scores.test_cut_off}
+    parts = [f"{share:.1%} in {split}" for split, share in shares.items() if share]
+    return (
+        f"Answers of the selected merge that max_new_tokens cut off: {', '.join(parts)}."
+        if parts
+        else ""
+    )
+
+
 def format_score(score: float | None) -> str:
     return "-" if score is None else f"{score:.3f}"
 

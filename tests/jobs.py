@@ -46,6 +46,12 @@ def small_job(folder, **sections):
     return job
 
 
+def job_on(folders, folder, tokenizer="base", **sections):
+    base, *finetunes = map(str, folders)
+    models = {"base": base, "finetunes": finetunes, "tokenizer": str(tokenizer)}
+    return small_job(folder, models=models, **sections)
+
+
 def checked(job):
     return check_job(parse_job(job))
 

@@ -10,12 +10,28 @@ import torch
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from merge_service.demo import JOB_FILE
-from workers.plan import MergePlan, QuestionPlan, Source, TaskPlan
+from workers.blueprint import merged_config
+from workers.layout import empty_model
+from workers.merger import Merger
+from workers.plan import Grouping, MergePlan, QuestionPlan, TaskPlan
+from workers.sources import locate
 from workers.spec import TableTask
 from workers.tables import read_table
 
 DEMO = JOB_FILE.parent
 DEMO_MODELS = [DEMO / "models" / n for n in ("base", "english-add", "english-multiply", "japanese")]
+ARCHITECTURES = {
+    "mistral": {},
+    "llama": {"tie_word_embeddings": True},
+    "qwen2": {},
+    "qwen3": {"head_dim": 8},
+    "gemma2": {"head_dim": 8},
+    "gemma3_text": {"head_dim": 8},
+    "phi3": {},
+    "gpt2": {},
+    "gpt_neox": {},
+    "mixtral": {"num_local_experts": 11},
+}
 
 
 def demo_weights(*per_finetune):
@@ -65,19 +81,37 @@ def make_family(folder, kind="mistral", finetunes=2, dtype=torch.float32, **sett
     return folders
 
 
-def merge_plan(folders, layers_per_group=1):
+def merge_plan(folders, layers_per_group=1, method="ties", split_attention=False, **settings):
     keys = ["models.base", *(f"models.finetunes[{k}]" for k in range(len(folders) - 1))]
-    return MergePlan(tuple(map(Source, keys, map(str, folders))), "ties", layers_per_group)
+    sources = tuple(map(locate, keys, map(str, folders)))
+    return MergePlan(sources, method, Grouping(layers_per_group, split_attention), **settings)
 
 
-def question_plan(train, test=(), subset=8, seed=0):
+def merger_for(folders, dtype="float32", options=None, **plan):
+    plan = merge_plan(folders, **plan)
+    model = empty_model(merged_config(plan), dtype, "cpu")
+    return model, Merger(model, plan, **options or {})
+
+
+def merged_with(folders, *per_finetune, **settings):
+    """The live model, with one weight for each finetune."""
+    model, merger = merger_for(folders, **settings)
+    merger.merge([[[weight] * len(merger.layout.groups) for weight in per_finetune]])
+    return model
+
+
+def edit_json(path, **changes):
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+def question_plan(train, test=(), subset=8, seed=0, tokenizer=None):
     def plans(specs):
         return tuple(
             TaskPlan("task", spec, read_table("task", spec) if isinstance(spec, TableTask) else ())
             for spec in specs
         )
 
-    return QuestionPlan(plans(train), plans(test), subset, seed)
+    return QuestionPlan(plans(train), plans(test), subset, seed, tokenizer)
 
 
 def demo_task(name="test.jsonl", **settings):

@@ -1,12 +1,11 @@
 """Read single tensors of a source, by the names they have in the model."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import torch
-from safetensors import safe_open
+from torch import Tensor
 from transformers import PreTrainedModel
 from transformers.conversion_mapping import get_model_conversion_mapping
 from transformers.core_model_loading import (
@@ -16,12 +15,12 @@ from transformers.core_model_loading import (
     rename_source_key,
 )
 
+from workers.adapter import Adapter
 from workers.errors import InputError, describe
-from workers.layout import model_tensors
+from workers.layout import empty_model, end_names, is_tied, model_tensors, token_tensors
 from workers.plan import Source
-from workers.sources import weight_files
-
-_FLOATS = {"BF16": torch.bfloat16, "F16": torch.float16, "F32": torch.float32, "F64": torch.float64}
+from workers.pretrained import load_config
+from workers.stored import FLOATS, StoredTensors
 
 
 @dataclass
@@ -33,70 +32,37 @@ class _Origin:
     parts: list[tuple[str, str | None]] = field(default_factory=list)  # stored name, its pattern
 
 
-class Checkpoint:
-    """Opening one reads the files' headers alone, and refuses a source that does not fit `model`.
+class _Renamed:
+    """Names on disk are not always the model's: experts are fused and heads renamed on loading.
 
-    Names on disk are not always the model's: experts are fused and heads renamed on loading. The
-    rules for that are transformers' own.
+    The rules for that are transformers' own. What the model has no place for, such as stale rotary
+    frequencies, is left out.
     """
 
     def __init__(self, source: Source, model: PreTrainedModel) -> None:
-        self._source = source
-        self._model = model
-        ends = filter(None, [model.get_input_embeddings(), model.get_output_embeddings()])
-        by_token = {id(parameter) for module in ends for parameter in module.parameters()}
-        self._token_rows = {n: len(p) for n, p in model.named_parameters() if id(p) in by_token}
-        self._paths: dict[str, Path] = {}
-        stored: dict[str, torch.Tensor] = {}
-        for path in weight_files(source):
-            header = self._header(path)
-            stored |= header
-            self._paths |= dict.fromkeys(header, path)
-
-        self._origins: dict[str, _Origin] = {}
-        self.headers: dict[str, torch.Tensor] = {}  # meta tensors: a shape and a dtype
+        self._model, self._stored = model, StoredTensors(source)
+        self._origins: dict[str, tuple[_Origin, str]] = {}
+        self.headers: dict[str, Tensor] = {}
         for origin in self._find_origins():
-            for name, tensor in self._assemble(origin, stored.__getitem__).items():
-                self._origins[name], self.headers[name] = origin, self._trim(name, tensor)
-        self._refuse_mismatch()
+            try:
+                assembled = self._assemble(origin, self._stored.headers.__getitem__)
+            except Exception as error:
+                raise InputError(
+                    f"{source.key}: the parts of {origin.target} do not fit together "
+                    f"({describe(error)})."
+                ) from None
+            self.headers |= assembled
+            self._origins |= {name: (origin, name) for name in assembled}
 
-    def read(self, name: str) -> torch.Tensor:
+    def read(self, name: str) -> Tensor:
         """The tensor in its stored dtype. It may be mapped from the file: copy it to keep it."""
-        return self._trim(name, self._assemble(self._origins[name], self._read_stored)[name])
+        origin, stored_as = self._origins[name]
+        return self._assemble(origin, self._stored.read)[stored_as]
 
-    def _trim(self, name: str, tensor: torch.Tensor) -> torch.Tensor:
-        """Leave out the rows of tokens that a finetune added."""
-        return tensor[: self._token_rows[name]] if name in self._token_rows else tensor
-
-    def _header(self, path: Path) -> dict[str, torch.Tensor]:
-        try:
-            if path.suffix != ".safetensors":
-                return dict(torch.load(path, map_location="meta", weights_only=True, mmap=True))
-            with safe_open(path, framework="pt") as file:
-                slices = {key: file.get_slice(key) for key in file.keys()}  # noqa: SIM118
-                return {
-                    key: torch.empty(
-                        part.get_shape(),
-                        dtype=_FLOATS.get(part.get_dtype(), torch.int64),
-                        device="meta",
-                    )
-                    for key, part in slices.items()
-                }
-        except Exception as error:
-            raise InputError(
-                f"{self._source.key}: {path} is not a whole weights file ({describe(error)}). "
-                "Fetch it again; in a git clone, run `git lfs pull`."
-            ) from None
-
-    def _read_stored(self, key: str) -> torch.Tensor:
-        path = self._paths[key]
-        tensor: torch.Tensor
-        if path.suffix == ".safetensors":
-            with safe_open(path, framework="pt") as file:
-                tensor = file.get_tensor(key)
-        else:
-            tensor = torch.load(path, map_location="cpu", weights_only=True, mmap=True)[key]
-        return tensor.detach()
+    def has_two_ends(self) -> bool:
+        """Whether it stores both a head and embeddings, and they differ."""
+        names = end_names(self._model)
+        return set(names) <= self.headers.keys() and not torch.equal(*map(self.read, names))
 
     def _find_origins(self) -> list[_Origin]:
         rules = get_model_conversion_mapping(self._model)
@@ -105,7 +71,7 @@ class Checkpoint:
         by_pattern = {pattern: rule for rule in converters for pattern in rule.source_patterns}
         wanted = self._model.state_dict()
         origins: dict[str, _Origin] = {}
-        for key in sorted(self._paths, key=dot_natural_key):
+        for key in sorted(self._stored.headers, key=dot_natural_key):
             target, pattern = rename_source_key(
                 key, renamings, converters, self._model.base_model_prefix, wanted
             )
@@ -116,9 +82,7 @@ class Checkpoint:
                 origins.setdefault(target, _Origin(target, converter)).parts.append((key, pattern))
         return list(origins.values())
 
-    def _assemble(
-        self, origin: _Origin, read: Callable[[str], torch.Tensor]
-    ) -> dict[str, torch.Tensor]:
+    def _assemble(self, origin: _Origin, read: Callable[[str], Tensor]) -> dict[str, Tensor]:
         if origin.converter is None:
             return {origin.target: read(origin.parts[0][0])}
         converter = copy.deepcopy(origin.converter)
@@ -127,16 +91,57 @@ class Checkpoint:
         converted = converter.convert(origin.target, model=self._model, config=self._model.config)
         return {name: t[0] if isinstance(t, list) else t for name, t in converted.items()}
 
-    def _refuse_mismatch(self) -> None:
-        key = self._source.key
-        for name, wanted in model_tensors(self._model).items():
-            found = self.headers.get(name)
-            if found is None:
-                raise InputError(f"{key} lacks the tensor {name}: a merge needs whole models.")
-            if wanted.is_floating_point() and found.dtype not in _FLOATS.values():
-                raise InputError(f"{key} stores {name} quantized: use the unquantized model.")
-            if found.shape != wanted.shape:
-                raise InputError(
-                    f"{key} stores {name} as {list(found.shape)} where the base's config needs "
-                    f"{list(wanted.shape)}: a merge needs finetunes of the same base."
-                )
+
+def has_own_head(source: Source, model: PreTrainedModel) -> bool:
+    """Whatever its config says: transformers, too, then leaves the head untied."""
+    return _Renamed(source, model).has_two_ends()
+
+
+class Checkpoint(_Renamed):
+    """A whole model. It is refused if it does not fit `model`, but for its number of tokens."""
+
+    def __init__(self, source: Source, model: PreTrainedModel) -> None:
+        super().__init__(source, model)
+        self.config, ends = load_config(source), end_names(model)
+        self.rows: int = self.config.get_text_config().vocab_size
+        if is_tied(model.config) and self.has_two_ends():
+            raise InputError(
+                f"{source.key} has a head of its own, though its config says that it is tied. "
+                "Download it, and give its folder."
+            )
+        # Of a tied pair, either may be the one that was saved.
+        for name, other in (ends, ends[::-1]) if is_tied(self.config) else ():
+            if name not in self.headers and other in self.headers:
+                self.headers[name], self._origins[name] = self.headers[other], self._origins[other]
+        _refuse_mismatch(source.key, self.headers, self.rows, model)
+
+
+class AdaptedCheckpoint:
+    """The base, as an adapter changes it."""
+
+    def __init__(self, source: Source, base: Checkpoint, model: PreTrainedModel) -> None:
+        self._base, self._adapter = base, Adapter(source, empty_model(base.config))
+        self.headers = {name: self._adapter.header(name, h) for name, h in base.headers.items()}
+        self.rows = self._adapter.rows or base.rows
+        _refuse_mismatch(source.key, self.headers, self.rows, model)
+
+    def read(self, name: str) -> Tensor:
+        return self._adapter.apply(name, self._base.read(name))
+
+
+def _refuse_mismatch(
+    key: str, headers: Mapping[str, Tensor], rows: int, model: PreTrainedModel
+) -> None:
+    by_token = token_tensors(model)
+    for name, wanted in model_tensors(model).items():
+        found = headers.get(name)
+        if found is None:
+            raise InputError(f"{key} lacks the tensor {name}: a merge needs whole models.")
+        if wanted.is_floating_point() and found.dtype not in FLOATS.values():
+            raise InputError(f"{key} stores {name} quantized: use the unquantized model.")
+        shape = [rows, *wanted.shape[1:]] if name in by_token else list(wanted.shape)
+        if list(found.shape) != shape:
+            raise InputError(
+                f"{key} stores {name} as {list(found.shape)} where {shape} is needed: a merge "
+                "needs finetunes of the same base."
+            )

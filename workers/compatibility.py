@@ -1,55 +1,44 @@
-"""Refuse sources that cannot be merged, from their configs and file headers alone."""
+"""Compare the sources' configs: what rules a merge out, and what the user should know."""
 
-from transformers import PreTrainedConfig, PreTrainedModel
+from collections.abc import Iterator
 
-from workers.checkpoint import Checkpoint
+from transformers import PreTrainedConfig
+
 from workers.errors import InputError, describe
 from workers.layout import empty_model
 from workers.plan import Source
-from workers.pretrained import load_config, load_tokenizer
-from workers.sources import is_folder
+from workers.pretrained import load_config
+from workers.sources import ADAPTER_CONFIG, is_folder, read_settings
 
 _MUST_MATCH = {
     "model_type": "the architecture {}",
     "num_hidden_layers": "{} layers",
     "hidden_size": "a width of {}",
-    "tie_word_embeddings": "tie_word_embeddings: {}",
+    "intermediate_size": "an MLP width of {}",
+    "num_attention_heads": "{} attention heads",
+    "num_key_value_heads": "{} key-value heads",
+    "num_local_experts": "{} experts",
 }
+_SHOULD_MATCH = ("rope_parameters", "max_position_embeddings", "sliding_window", "hidden_act")
 
 
-def check_base(base: Source) -> PreTrainedModel:
-    """The base as a model without weights."""
+def check_base(base: Source) -> PreTrainedConfig:
+    if base.is_adapter:
+        raise InputError(f"{base.key} is an adapter: give the model that it was trained on.")
     config = load_config(base)
-    _compare(base, config, config)
+    compare_configs(base, config)
     try:
-        return empty_model(config)
+        empty_model(config)
     except Exception as error:
         raise InputError(
             f"{base.key} is not a causal language model that transformers can build "
             f"({describe(error)})."
         ) from None
+    return config
 
 
-def check_source(source: Source, base: Source, model: PreTrainedModel) -> float:
-    """The source's stored bytes for each element, if it fits the base's `model`.
-
-    A hub model is known by its config. Its headers are checked by the worker that downloads it.
-    """
+def compare_configs(source: Source, base: PreTrainedConfig) -> None:
     config = load_config(source)
-    _compare(source, config, model.config)
-    if config.get_text_config().vocab_size > model.config.get_text_config().vocab_size:
-        _compare_tokens(source, base)
-    return _width(source, config, model)
-
-
-def _width(source: Source, config: PreTrainedConfig, model: PreTrainedModel) -> float:
-    if not is_folder(source):
-        return getattr(config.dtype, "itemsize", 4)
-    headers = Checkpoint(source, model).headers.values()
-    return sum(tensor.nbytes for tensor in headers) / sum(tensor.numel() for tensor in headers)
-
-
-def _compare(source: Source, config: PreTrainedConfig, base: PreTrainedConfig) -> None:
     if getattr(config, "quantization_config", None):
         raise InputError(f"{source.key} is quantized: use the unquantized model.")
     for name, wording in _MUST_MATCH.items():
@@ -61,10 +50,25 @@ def _compare(source: Source, config: PreTrainedConfig, base: PreTrainedConfig) -
             )
 
 
-def _compare_tokens(source: Source, base: Source) -> None:
-    """Extra rows are left out of the merge, which is sound only if they come after the base's."""
-    if not load_tokenizer(base).get_vocab().items() <= load_tokenizer(source).get_vocab().items():
-        raise InputError(
-            f"{source.key} numbers its tokens differently from the base: a merge needs finetunes "
-            "that keep the base's vocabulary."
+def differing_settings(source: Source, base: Source) -> Iterator[str]:
+    """Warnings."""
+    if source.is_adapter:
+        trained_on = str(read_settings(source, ADAPTER_CONFIG).get("base_model_name_or_path") or "")
+        # The name of a folder says too little.
+        is_hub_id = trained_on.count("/") == 1 and trained_on[0] not in "./"
+        if is_hub_id and not is_folder(base) and trained_on.lower() != base.location.lower():
+            yield f"{source.key} is an adapter of {trained_on}, and is applied to {base.location}."
+        return
+    configs = [load_config(each).get_text_config() for each in (source, base)]
+    if not source.has_tokenizer and configs[0].vocab_size != configs[1].vocab_size:
+        yield (
+            f"{source.key} has {configs[0].vocab_size:,} token rows and no tokenizer, so they are "
+            "taken to be in the base's order. Save its tokenizer beside it."
         )
+    for name in _SHOULD_MATCH:
+        found, wanted = (getattr(config, name, None) for config in configs)
+        if found != wanted:
+            yield (
+                f"{source.key} has {name} {found}, and the base {wanted}. The merge takes the "
+                "base's, so what this finetune learnt may carry over poorly."
+            )

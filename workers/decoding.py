@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
+from workers.sources import token_ids
+
 
 class NonFiniteOutput(ArithmeticError):
     def __init__(self) -> None:
@@ -25,11 +27,7 @@ class Prompt:
 def end_tokens(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> list[int]:
     """The end-of-text tokens of the tokenizer and of the model's config."""
     configured = getattr(model.config.get_text_config(), "eos_token_id", None)
-    tokens = [
-        tokenizer.eos_token_id,
-        *(configured if isinstance(configured, list) else [configured]),
-    ]
-    return sorted({token for token in tokens if isinstance(token, int)})
+    return sorted({*token_ids(tokenizer.eos_token_id), *token_ids(configured)})
 
 
 @torch.inference_mode()

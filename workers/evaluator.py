@@ -10,6 +10,8 @@ from workers.plan import Outcome, QuestionPlan, Split
 from workers.questions import QuestionSet, build_splits
 from workers.responder import CutOff, Responder
 
+_SAMPLE_LENGTH = 200
+
 
 class Evaluator:
     def __init__(self, plan: QuestionPlan, responder: Responder) -> None:
@@ -32,15 +34,21 @@ class Evaluator:
                 shares.append(share * task.plan.spec.weight / total_weight)
                 task_score += share * scores[-1]
                 question_scores += [_question_score(questions, value) for value in values]
-                if split != "subset":
-                    responses += [question[0].resps[0] for question in questions.questions]
+                responses += [question[0].resps[0] for question in questions.questions]
                 if split == "test":
                     bounds.append(_interval(questions, given))
             task_scores.append(task_score)
         score = float(np.dot(shares, scores))
         if not math.isfinite(score):
             raise ArithmeticError(f"the score is {score}")
+        sample = None
+        if split == "subset":
+            texts = (
+                response[:_SAMPLE_LENGTH] for response in responses if isinstance(response, str)
+            )
+            sample, responses = next(texts, None), []
         return Outcome(
+            sample=sample,
             score=score,
             interval=intervals.combine(scores, bounds, shares) if bounds else None,
             task_scores=tuple(task_scores),

@@ -2,12 +2,16 @@
 
 import copy
 import math
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import nn
 from transformers import AutoModelForCausalLM, PreTrainedConfig, PreTrainedModel
 from transformers.initialization import no_init_weights
+
+from workers.plan import Grouping
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,7 @@ class Slot:
     name: str
     shape: tuple[int, ...]
     group: int
+    in_layer: bool = False
 
     @property
     def size(self) -> int:
@@ -71,35 +76,70 @@ def model_tensors(model: PreTrainedModel) -> dict[str, torch.Tensor]:
     }
 
 
-def find_layout(model: PreTrainedModel, layers_per_group: int) -> Layout:
-    layers = _layer_stack(model)
-    runs = [
-        range(start, min(start + layers_per_group, len(layers)))
-        for start in range(0, len(layers), layers_per_group)
-    ]
-    run_names = [f"layers {r[0]}-{r[-1]}" if len(r) > 1 else f"layer {r[0]}" for r in runs]
+def is_tied(config: PreTrainedConfig) -> bool:
+    of_text = getattr(config.get_text_config(), "tie_word_embeddings", False)
+    return bool(getattr(config, "tie_word_embeddings", of_text))
+
+
+def end_names(model: PreTrainedModel) -> tuple[str, str]:
+    """Those of the input embeddings' weight, and of the head's."""
+    names = {module: f"{name}.weight" for name, module in model.named_modules()}
+    return names[model.get_input_embeddings()], names[model.get_output_embeddings()]
+
+
+def token_tensors(model: PreTrainedModel) -> set[str]:
+    """Those that have a row for each token."""
+    embeddings, head = end_names(model)
+    return {embeddings, head, head.removesuffix("weight") + "bias"}
+
+
+def find_layout(model: PreTrainedModel, grouping: Grouping) -> Layout:
+    decoder = model.get_decoder()
+    in_layers = list(_layer_parts(_layer_stack(decoder), grouping))
+    layer_groups = list(dict.fromkeys(group for _, group in in_layers))
 
     # In order of precedence: a tied head is part of the embeddings.
     owners: list[tuple[nn.Module | None, str]] = [(model.get_input_embeddings(), "embeddings")]
-    owners += [(layers[i], name) for run, name in zip(runs, run_names, strict=True) for i in run]
-    owners += [(model.get_output_embeddings(), "head")]
-    owners += [(m, "embeddings") for m in model.modules() if isinstance(m, nn.Embedding)]
+    owners += [*in_layers, (model.get_output_embeddings(), "head")]
+    owners += [(m, "embeddings") for m in decoder.modules() if isinstance(m, nn.Embedding)]
+    # What stands beside the decoder, such as a vision tower, has a group of its own.
+    owners += [(decoder, "final norm"), (model, "other")]
     group_by_id: dict[int, str] = {}
     for module, group in owners:
-        for tensor in module.state_dict(keep_vars=True).values() if module else ():
+        for tensor in module.state_dict(keep_vars=True).values() if module is not None else ():
             group_by_id.setdefault(id(tensor), group)
 
     members = [
-        (name, tuple(tensor.shape), group_by_id.get(id(tensor), "final norm"))
+        (name, tuple(tensor.shape), group_by_id[id(tensor)])
         for name, tensor in model_tensors(model).items()
         if tensor.is_floating_point()
     ]
     used = {group for _, _, group in members}
-    groups = tuple(g for g in ("embeddings", *run_names, "final norm", "head") if g in used)
-    return Layout(groups, tuple(Slot(name, shape, groups.index(g)) for name, shape, g in members))
+    in_order = ("embeddings", *layer_groups, "final norm", "head", "other")
+    groups = tuple(group for group in in_order if group in used)
+    slots = (Slot(name, shape, groups.index(g), g in layer_groups) for name, shape, g in members)
+    return Layout(groups, tuple(slots))
 
 
-def _layer_stack(model: PreTrainedModel) -> nn.ModuleList:
+def _layer_parts(layers: nn.ModuleList, grouping: Grouping) -> Iterator[tuple[nn.Module, str]]:
+    for index, layer in enumerate(layers):
+        first = index - index % grouping.layers_per_group
+        last = min(first + grouping.layers_per_group, len(layers)) - 1
+        name = f"layers {first}-{last}" if last > first else f"layer {first}"
+        if grouping.split_attention:
+            yield from ((part, f"{name} attention") for part in _attention(layer))
+        yield layer, f"{name} MLP" if grouping.split_attention else name
+
+
+def _attention(layer: nn.Module) -> list[nn.Module]:
+    """A layer's attention and its norms, which are the earlier half of the layer's."""
+    ranks = {part: {p.ndim for p in part.parameters()} for part in layer.children()}
+    norms = [part for part, found in ranks.items() if found == {1}]
+    named = [part for name, part in layer.named_children() if re.search("attn|attention", name)]
+    return [part for part in named if part not in norms] + norms[: (len(norms) + 1) // 2]
+
+
+def _layer_stack(model: nn.Module) -> nn.ModuleList:
     """The list of modules that holds most of the parameters."""
     stacks = [module for module in model.modules() if isinstance(module, nn.ModuleList)]
     return max(stacks, key=lambda stack: sum(p.numel() for p in stack.parameters()))

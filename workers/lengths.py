@@ -74,4 +74,6 @@ class Ruler:
         return min(self.context, max(map(self._count, longest), default=0))
 
     def _count(self, text: str) -> int:
-        return len(self._tokenizer.encode(text, verbose=False))
+        # As in lm-eval, a text that a chat template has begun with BOS gets no second one.
+        has_bos = text.startswith(self._tokenizer.bos_token or ())
+        return len(self._tokenizer.encode(text, add_special_tokens=not has_bos, verbose=False))

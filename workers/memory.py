@@ -17,6 +17,8 @@ from workers.responder import likelihood_batch
 # Python with its libraries and torch's compiler; on a GPU, the CUDA context and NCCL's buffers.
 PROCESS_BYTES = 1_000_000_000
 _GPU_RUNTIME_BYTES = 1_500_000_000
+# For each element: the base and a difference in float32, and the sort's output and scratch space.
+_SORTING_BYTES = 36
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class Footprint:
     layout: Layout
     source_widths: Sequence[float]  # bytes for each element, as each source is stored
     lengths: Lengths
+    sorts: bool = False  # to trim to a density
 
     def need(self, settings: RankSettings, ranks: int) -> Need:
         width = getattr(torch, settings.dtype).itemsize
@@ -73,6 +76,8 @@ class Footprint:
         kv_cache, activations = self._scoring(settings.batch_size)
         # The plain merge holds about three float32 chunks for each source, before scoring begins.
         merging = 4 * CHUNK[settings.device] * (3 * len(self.source_widths) + 1)
+        if self.sorts:
+            merging = max(merging, _SORTING_BYTES * max(slot.size for slot in share))
         return Need(
             sources=0 if streamed else sum(owned),
             live_model=self.layout.size * width,

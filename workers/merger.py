@@ -2,17 +2,17 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from workers.checkpoint import Checkpoint
+from workers.dials import Dialer
+from workers.family import Family
 from workers.kernel import FUSE_MODELS_FROM, Kernel
 from workers.layout import Slot, find_layout, model_tensors
-from workers.methods import METHODS
 from workers.plan import MergePlan, Weights
 
 BUCKET_BYTES = 2**24
@@ -40,20 +40,19 @@ class Merger:
         sources_on_host: bool = False,
         bucket_bytes: int = BUCKET_BYTES,
     ) -> None:
-        self._model, self._method = model, ""
-        self.assign(plan)
         self._rank, self._ranks, self._device = rank, ranks, model.device
         self._live = {name: t.detach().view(-1) for name, t in model_tensors(model).items()}
 
-        shares = self.layout.shares(ranks)
-        checkpoints = [Checkpoint(source, model) for source in plan.sources]
+        shares, family = find_layout(model, plan.grouping).shares(ranks), Family(plan, model)
         self._sources = {
-            slot.name: [self._keep(c.read(slot.name), sources_on_host) for c in checkpoints]
+            slot.name: [self._keep(tensor, sources_on_host) for tensor in family.read(slot.name)]
             for slot in shares[rank]
         }
         for name, tensor in self._live.items():
             if not tensor.is_floating_point():
-                tensor.copy_(checkpoints[0].read(name).flatten())
+                tensor.copy_(family.read(name)[0].flatten())
+        self._model, self._plan = model, replace(plan, method="")
+        self.assign(plan)
 
         # In each step, every rank works on its next bucket.
         buckets = (self._buckets(share, bucket_bytes) for share in shares)
@@ -66,19 +65,21 @@ class Merger:
 
     def assign(self, plan: MergePlan) -> None:
         """Take a job's method and groups. Its sources must be those that are loaded."""
-        self.layout = find_layout(self._model, plan.layers_per_group)
-        self._groups = {slot.name: slot.group for slot in self.layout.slots}
-        if plan.method != self._method:
-            self._method = plan.method
-            self.kernel = Kernel(METHODS[plan.method], fuse=self.layout.size >= FUSE_MODELS_FROM)
+        if plan == self._plan:
+            return
+        self.layout = find_layout(self._model, plan.grouping)
+        if _arithmetic(plan) != _arithmetic(self._plan):
+            self.kernel = Kernel(plan, fuse=self.layout.size >= FUSE_MODELS_FROM)
+        self._dialers = {
+            slot.name: Dialer(plan, slot, self._sources[slot.name], self._device)
+            for slot in self.layout.slots
+            if slot.name in self._sources
+        }
+        self._plan = plan
 
     def merge(self, candidates: Sequence[Weights]) -> None:
         """Write candidate r into the live model of rank r. There may be fewer than ranks."""
-        # [candidate][group] -> one weight for each finetune
-        weights = [
-            torch.tensor(candidate, dtype=torch.float32, device=self._device).T.contiguous()
-            for candidate in candidates
-        ]
+        dials = {name: list(map(dialer, candidates)) for name, dialer in self._dialers.items()}
         me, receivers = self._rank, range(len(candidates))
         for step in self._steps:
             sent = [_length(step[me]) * (r != me and r in receivers) for r in range(self._ranks)]
@@ -92,7 +93,7 @@ class Merger:
                 ]
                 for r in receivers:
                     out = self._in_model(piece) if r == me else self._in_parcel(piece, parcels[r])
-                    self.kernel(out, sources, weights[r][self._groups[piece.slot.name]])
+                    self.kernel(out, sources, dials[piece.slot.name][r], piece.elements.start)
             if self._ranks > 1:
                 self._exchange(step, outgoing, sent, receiving=me in receivers)
 
@@ -137,6 +138,11 @@ class Merger:
                     bucket = []
         if bucket:
             yield bucket
+
+
+def _arithmetic(plan: MergePlan) -> tuple[object, ...]:
+    """What a kernel is compiled for."""
+    return plan.method, plan.normalize, plan.density == 1
 
 
 def _length(bucket: list[_Piece]) -> int:

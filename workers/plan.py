@@ -6,11 +6,19 @@ from typing import TYPE_CHECKING, Literal
 if TYPE_CHECKING:
     from workers.spec import Task
 
-# One row for each finetune, with one weight for each group.
+# One row for each finetune, with one weight for each group. As many rows again may follow, with
+# densities that take the place of the job's.
 Weights = list[list[float]]
+
+# A searched density is a whole number of hundredths.
+DENSITY_STEPS = 100
 
 # The questions to score on: the search's subset, the whole training set, or the test set.
 Split = Literal["subset", "train", "test"]
+
+
+def snap_density(density: float) -> float:
+    return min(DENSITY_STEPS, max(1, round(density * DENSITY_STEPS))) / DENSITY_STEPS
 
 
 @dataclass(frozen=True)
@@ -22,13 +30,30 @@ class Source:
     revision: str | None = None
     fingerprint: str | None = None  # what tells it from any other model
     written: int = 0  # when a folder's weights last were, so that stale ones are not reused
+    is_adapter: bool = False
+    # Settled once, as a worker could not tell a file that is absent from a hub that is down.
+    has_tokenizer: bool = True
+    end_tokens: tuple[int, ...] = ()  # of its generation_config.json
+
+
+@dataclass(frozen=True)
+class Grouping:
+    layers_per_group: int
+    split_attention: bool = False
 
 
 @dataclass(frozen=True)
 class MergePlan:
     sources: tuple[Source, ...]  # the base, then the finetunes
     method: str
-    layers_per_group: int
+    grouping: Grouping
+    normalize: bool = False
+    density: float | None = 1.0  # None if it is searched
+    seed: int = 0
+    tokenizer: int = 0  # the source whose tokenizer the merge has
+
+    def loads_like(self, other: "MergePlan") -> bool:
+        return (self.sources, self.tokenizer) == (other.sources, other.tokenizer)
 
 
 @dataclass(frozen=True)
@@ -46,6 +71,7 @@ class QuestionPlan:
     test: tuple[TaskPlan, ...]
     subset: int
     seed: int
+    tokenizer: Source | None = None  # for chat templates
 
 
 @dataclass(frozen=True)
@@ -80,12 +106,12 @@ class WorkerPlan:
 
     def loads_like(self, other: "WorkerPlan") -> bool:
         """Whether a worker that was loaded for one plan holds what the other needs."""
-        return self._load == other._load
+        return self.merge.loads_like(other.merge) and self._load == other._load
 
     @property
     def _load(self) -> tuple[object, ...]:
         held = (self.settings.device, self.settings.dtype, self.settings.sources)
-        return (self.merge.sources, held, self.ranks, self.resources["CPU"])
+        return (held, self.ranks, self.resources["CPU"])
 
 
 @dataclass(frozen=True)
@@ -128,4 +154,5 @@ class Outcome:
     question_scores: tuple[float | None, ...] = ()  # None where a task gives a question no score
     answers: tuple[str | None, ...] = ()  # not on the subset; None for a log-likelihood question
     cut_off: tuple[int, ...] = ()  # which of `answers` ran into max_new_tokens
+    sample: str | None = None  # on the subset: the start of one answer
     error: str | None = None

@@ -16,7 +16,7 @@ from lm_eval.api.task import Task
 from lm_eval.filters import build_filter_ensemble
 
 from workers.errors import InputError, suggest
-from workers.plan import QuestionPlan, Split, TaskPlan
+from workers.plan import QuestionPlan, Source, Split, TaskPlan
 from workers.spec import NamedTask
 from workers.task_loading import load_tasks
 
@@ -125,7 +125,9 @@ class BuiltTask:
 
 
 def build_splits(plan: QuestionPlan) -> dict[Split, list[BuiltTask]]:
-    train, test = ([build_task(task) for task in tasks] for tasks in (plan.train, plan.test))
+    train, test = (
+        [build_task(t, plan.tokenizer) for t in tasks] for tasks in (plan.train, plan.test)
+    )
     # All questions are built before the subset is drawn, as few-shot examples depend on order.
     rng = np.random.default_rng(plan.seed)
     counts = share_out(plan.subset, [task.size for task in train])
@@ -144,10 +146,10 @@ def share_out(total: int, sizes: Sequence[int]) -> list[int]:
     return counts
 
 
-def build_task(plan: TaskPlan) -> BuiltTask:
+def build_task(plan: TaskPlan, tokenizer: Source | None) -> BuiltTask:
     named = plan.spec if isinstance(plan.spec, NamedTask) else None
     sets = []
-    for task in load_tasks(plan):
+    for task in load_tasks(plan, tokenizer):
         by_question = itertools.groupby(task.instances, key=lambda request: request.doc_id)
         questions = [sorted(group, key=lambda request: request.idx) for _, group in by_question]
         filters = {f["name"]: f["filter"] for f in task.get_config("filter_list") or []}

@@ -9,16 +9,16 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
-from transformers import GenerationConfig
 
-from workers.decoding import end_tokens
+from workers.blueprint import merged_config
 from workers.errors import ExportFailed, InputError, describe
 from workers.evaluator import Evaluator
 from workers.layout import empty_model
 from workers.merger import Merger
 from workers.plan import MergePlan, Outcome, QuestionPlan, RankSettings, Weights, Work
-from workers.pretrained import load_config, load_tokenizer
+from workers.pretrained import load_tokenizer
 from workers.responder import Responder, is_out_of_memory
+from workers.saving import save_tokenizer
 from workers.sources import verify
 
 logger = logging.getLogger(__name__)
@@ -38,17 +38,17 @@ class Rank:
         rank: int = 0,
         ranks: int = 1,
     ) -> None:
-        self._rank, self._base = rank, merge.sources[0]
+        self._rank, self._plan, self._tokenizer = rank, merge, merge.sources[merge.tokenizer]
         for source in merge.sources:
             verify(source)
         device = _claim_device(settings, rank)
-        self.model = empty_model(load_config(self._base), settings.dtype, device)
+        self.model = empty_model(merged_config(merge), settings.dtype, device)
         self._ask(questions, settings)
         self.merger = Merger(self.model, merge, rank, ranks, settings.sources == "host")
 
     def assign(self, merge: MergePlan, questions: QuestionPlan, settings: RankSettings) -> None:
         """Take on another job, which has the same sources, device and dtype."""
-        verify(self._base)  # its tokenizer is read again
+        verify(self._tokenizer)  # it is read again
         torch.set_num_threads(settings.threads)
         self._ask(questions, settings)
         self.merger.assign(merge)
@@ -77,20 +77,12 @@ class Rank:
                 raise ExportFailed(describe(error)) from error
 
     def _ask(self, questions: QuestionPlan, settings: RankSettings) -> None:
-        responder = Responder(self.model, load_tokenizer(self._base), settings.batch_size)
+        responder = Responder(self.model, load_tokenizer(self._tokenizer), settings.batch_size)
         self.evaluator = Evaluator(questions, responder)
 
     def _save(self, folder: Path) -> None:
-        # Loaded anew, because lm-eval gives the tokenizer in use a padding token.
-        tokenizer = load_tokenizer(self._base)
-        # Saved with the settings it was scored with, not the base's sampling settings.
-        self.model.generation_config = GenerationConfig(
-            bos_token_id=tokenizer.bos_token_id,
-            eos_token_id=end_tokens(self.model, tokenizer) or None,
-            pad_token_id=tokenizer.pad_token_id,
-        )
+        save_tokenizer(self.model, self._plan, folder)
         self.model.save_pretrained(folder, max_shard_size="5GB")
-        tokenizer.save_pretrained(folder)
 
 
 def join_gang(settings: RankSettings, rank: int, ranks: int, meeting: Path) -> None:

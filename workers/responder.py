@@ -88,7 +88,9 @@ class Responder:
             written = decode_batch(self._model, self._tokenizer, batch)
             for prompt, tokens in zip(batch, written, strict=True):
                 stops = [*prompt.stops, self._tokenizer.eos_token or ""]
-                text = postprocess_generated_text(self._lm.tok_decode(tokens), stops, None)
+                # An end token need not be a special one, which decoding would leave out.
+                said = self._lm.tok_decode([token for token in tokens if token not in ends])
+                text = postprocess_generated_text(said, stops, None)
                 is_short = len(tokens) < prompt.max_new_tokens
                 is_whole = is_short or has_ended(tokens, prompt, ends, self._tokenizer)
                 texts[prompt] = text if is_whole else CutOff(text)

@@ -2,11 +2,13 @@
 
 import hashlib
 import json
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from huggingface_hub import hf_hub_download, try_to_load_from_cache
-from huggingface_hub.errors import EntryNotFoundError, GatedRepoError
+from huggingface_hub.errors import EntryNotFoundError, GatedRepoError, RevisionNotFoundError
 
 from workers.errors import FetchFailed, InputError, describe
 from workers.hub_ids import split_hub_id
@@ -14,7 +16,10 @@ from workers.plan import Source
 
 # In order of preference, so that a repository with both formats is fetched once.
 _WEIGHT_FILES = ("model.safetensors", "pytorch_model.bin")
-_SMALL_FILES = ("config.json", "tokenizer*.*", "vocab.*", "merges.txt", "*_tokens*.json")
+_ADAPTER_FILES = ("adapter_model.safetensors", "adapter_model.bin")
+_TOKENIZER_FILES = ("tokenizer.json", "tokenizer.model", "vocab.json", "vocab.txt", "spiece.model")
+ADAPTER_CONFIG = "adapter_config.json"
+_SMALL_FILES = ("*config.json", "tokenizer*.*", "vocab.*", "merges.txt", "*_tokens*.json")
 
 
 def locate(key: str, name: str, commit: str | None = None) -> Source:
@@ -32,18 +37,33 @@ def locate(key: str, name: str, commit: str | None = None) -> Source:
 
 def _pinned(source: Source, name: str) -> Source:
     key, config = source.key, _file(source, "config.json")
+    # A folder may have both configs. It is an adapter unless it has whole weights too.
+    is_whole = config and not (is_folder(source) and not any(_present(source, _WEIGHT_FILES)))
+    if not is_whole and (adapter := _file(source, ADAPTER_CONFIG)):
+        source, config = replace(source, is_adapter=True), adapter
     if config is None:
-        raise InputError(
-            f"{key}: {name} has no config.json: give the folder that save_pretrained wrote."
-            if is_folder(source)
-            else f"{key}: '{name}' is not a folder, and no such model could be fetched from the "
-            "hub or found in its cache. Check the spelling and the connection."
-        )
+        if not is_folder(source):
+            raise InputError(
+                f"{key}: '{name}' is not a folder, and no such model could be fetched from the "
+                "hub or found in its cache. Check the spelling and the connection."
+            )
+        if any(Path(name).glob("*.gguf")):
+            raise InputError(f"{key}: {name} holds a quantized GGUF file: use the original model.")
+        raise InputError(f"{key}: {name} has no config.json: give the folder of a saved model.")
     if is_folder(source):
         written = max(path.stat().st_mtime_ns for path in weight_files(source))
-        return Source(key, name, fingerprint=_fingerprint(source), written=written)
-    commit = config.parent.name
-    return Source(key, source.location, revision=commit, fingerprint=commit)
+        source = replace(source, fingerprint=_fingerprint(source), written=written)
+    else:
+        source = replace(source, revision=config.parent.name, fingerprint=config.parent.name)
+    ends = token_ids(read_settings(source, "generation_config.json").get("eos_token_id"))
+    has_tokenizer = any(_file(source, name) for name in _TOKENIZER_FILES)
+    return replace(source, has_tokenizer=has_tokenizer, end_tokens=tuple(ends))
+
+
+def token_ids(setting: object) -> list[int]:
+    """A config gives none, one, or a list."""
+    listed = setting if isinstance(setting, list) else [setting]
+    return [token for token in listed if isinstance(token, int)]
 
 
 def is_folder(source: Source) -> bool:
@@ -58,12 +78,17 @@ def verify(source: Source) -> None:
 
 def weight_files(source: Source) -> list[Path]:
     """The files that hold the weights. Those of a hub model are downloaded."""
-    for name in _WEIGHT_FILES:
-        if single := _file(source, name):
-            return [single]
-        if index := _file(source, f"{name}.index.json"):
-            return [_shard(source, shard) for shard in _shard_names(source, index)]
-    raise _lacks(source, f"has no weights ({' or '.join(_WEIGHT_FILES)}, whole or in shards)")
+    names = _ADAPTER_FILES if source.is_adapter else _WEIGHT_FILES
+    for path in _present(source, names):
+        is_index = path.suffix == ".json"
+        return [_shard(source, name) for name in _shard_names(source, path)] if is_index else [path]
+    raise _lacks(source, f"has no weights ({' or '.join(names)}, whole or in shards)")
+
+
+def _present(source: Source, names: Sequence[str]) -> Iterator[Path]:
+    """Lazily, as looking at a hub model's file fetches it."""
+    files = (_file(source, name + ending) for name in names for ending in ("", ".index.json"))
+    return filter(None, files)
 
 
 def read_settings(source: Source, name: str) -> dict[str, Any]:
@@ -76,11 +101,20 @@ def read_settings(source: Source, name: str) -> dict[str, Any]:
 
 
 def needs_download(source: Source) -> bool:
-    names = (name + ending for name in _WEIGHT_FILES for ending in ("", ".index.json"))
-    return not is_folder(source) and not any(
-        isinstance(try_to_load_from_cache(source.location, name, revision=source.revision), str)
-        for name in names
-    )
+    """Whether its weights are still to come. An adapter's are small, and fetched at once."""
+
+    def cached(name: str) -> Path | None:
+        found = try_to_load_from_cache(source.location, name, revision=source.revision)
+        return Path(found) if isinstance(found, str) else None
+
+    if is_folder(source) or source.is_adapter:
+        return False
+    for name in _WEIGHT_FILES:
+        if cached(name):
+            return False
+        if index := cached(f"{name}.index.json"):
+            return not all(map(cached, _shard_names(source, index)))
+    return True
 
 
 def _fingerprint(source: Source) -> str:
@@ -139,6 +173,10 @@ def _file(source: Source, name: str) -> Path | None:
         raise InputError(
             f"{source.key}: {source.location} is gated: accept its terms on the hub, then run "
             "`hf auth login` or set HF_TOKEN."
+        ) from None
+    except RevisionNotFoundError:
+        raise InputError(
+            f"{source.key}: {source.location} has no revision '{source.revision}'."
         ) from None
     except Exception as error:
         raise FetchFailed(

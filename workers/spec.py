@@ -19,6 +19,7 @@ from workers.errors import suggest
 from workers.scorers import SCORERS
 
 Text = Annotated[str, Field(min_length=1, max_length=1000, pattern=r"^[^\x00]*$")]
+Prose = Annotated[str, Field(min_length=1, max_length=200_000)]
 
 
 class Section(BaseModel):
@@ -38,23 +39,47 @@ class Section(BaseModel):
         return data
 
 
-class TableTask(Section):
+class _Task(Section):
+    """What both forms of task have."""
+
+    chat_template: bool = False
+    system: Prose | None = None
+    truncate: bool = False
+    weight: float = Field(1.0, gt=0)
+
+
+class Example(Section):
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    question: Prose
+    answer: Prose
+
+
+class TableTask(_Task):
     """A table of questions and reference answers, with a prompt and a scorer."""
 
     dataset: Text
     config: Text | None = None
     split: Text | None = None
+    sheet: Text | None = None
     columns: list[Text] | None = None
     encoding: Text | None = None
     question: Text = "question"
     answer: Text = "answer"
-    prompt: str = Field("{question}", max_length=200_000)
+    prompt: Prose = "{question}"
+    examples: list[Example] = []
     scorer: Text = "number"
     language: Text | None = None
-    stop: list[Text] = []
+    stop: list[Text] | None = None
     max_new_tokens: int = Field(256, ge=1)
-    truncate: bool = False
-    weight: float = Field(1.0, gt=0)
+
+    @property
+    def stops(self) -> list[str]:
+        """By default, the start of a new question: the prompt's last line before {question}."""
+        if self.stop is not None or self.chat_template:
+            return self.stop or []
+        lead = self.prompt.partition("{question}")[0].rstrip().rpartition("\n")[2]
+        return [f"\n{lead}"] if lead else []
 
     @field_validator("prompt")
     @classmethod
@@ -80,7 +105,7 @@ class TableTask(Section):
         return encoding
 
 
-class NamedTask(Section):
+class NamedTask(_Task):
     """An lm-eval task, group or tag, by name."""
 
     task: Text
@@ -89,8 +114,6 @@ class NamedTask(Section):
     filter: Text | None = None
     num_fewshot: int | None = Field(None, ge=0, le=1000)
     max_new_tokens: int | None = Field(None, ge=1)
-    truncate: bool = False
-    weight: float = Field(1.0, gt=0)
 
 
 def _form(task: Any) -> str:

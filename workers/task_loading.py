@@ -13,9 +13,10 @@ import numpy as np
 from lm_eval.api.task import ConfigurableTask, Task
 from lm_eval.tasks import TaskManager
 
+from workers.chat import chat_template
 from workers.errors import InputError, describe, suggest
 from workers.language import is_in_language, known_languages
-from workers.plan import TaskPlan
+from workers.plan import Source, TaskPlan
 from workers.scorers import SCORERS
 from workers.spec import NamedTask, TableTask
 
@@ -28,7 +29,7 @@ _NAMING = re.compile(rb"""^"?(?:task"?:(?= *\S)|group"?:|tag"?:)(.*(?:\n *- .*)*
 datasets.config.HF_UPDATE_DOWNLOAD_COUNTS = False
 
 
-def load_tasks(plan: TaskPlan) -> list[Task]:
+def load_tasks(plan: TaskPlan, tokenizer: Source | None) -> list[Task]:
     """The lm-eval tasks behind one task of a job, with the requests of all their questions built.
 
     A group or tag gives several.
@@ -40,9 +41,17 @@ def load_tasks(plan: TaskPlan) -> list[Task]:
             tasks = [_table_task(plan, plan.spec)]
         else:
             tasks = _named_tasks(plan.key, plan.spec)
+        is_chat, system = plan.spec.chat_template, plan.spec.system
+        if system and not is_chat:
+            system = f"{system.rstrip()}\n\n"  # lm-eval would run it into the first question
         for task in tasks:
             task.set_fewshot_seed(_FEWSHOT_SEED)
-            task.build_all_requests()
+            task.build_all_requests(
+                system_instruction=system,
+                apply_chat_template=is_chat,
+                fewshot_as_multiturn=is_chat,
+                chat_template=chat_template(plan.key, tokenizer) if is_chat else None,
+            )
     except InputError:
         raise
     except Exception as error:
@@ -73,7 +82,10 @@ def _table_task(plan: TaskPlan, spec: TableTask) -> Task:
         "doc_to_target": lambda row: row["answer"],
         "process_results": judge,
         "metric_list": [{"metric": spec.scorer, "aggregation": "mean", "higher_is_better": True}],
-        "generation_kwargs": {"until": list(spec.stop), "max_gen_toks": spec.max_new_tokens},
+        "generation_kwargs": {"until": spec.stops, "max_gen_toks": spec.max_new_tokens},
+        "num_fewshot": len(spec.examples),
+        "fewshot_config": {"sampler": "first_n", "samples": [vars(e) for e in spec.examples]},
+        "target_delimiter": "" if spec.prompt[-1].isspace() else " ",
     }
     return ConfigurableTask(config=config)
 

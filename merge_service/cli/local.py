@@ -71,6 +71,40 @@ def check(
 
 
 @commands.command()
+def merge(
+    recipe: Annotated[Path, typer.Argument(help="A recipe.json, or the model folder that has it.")],
+    out: Annotated[Path, typer.Option(help="The model's folder. It must be new or empty.")],
+) -> None:
+    """Rebuild a model from its recipe, with no search, no Ray and little memory."""
+    from merge_service.rebuild import rebuild
+
+    rebuild(recipe, out)
+    print(f"The model is in {out}.")
+
+
+@commands.command("import")
+def import_(
+    config: Annotated[Path, typer.Argument(help="A mergekit-evolve configuration.")],
+    out: Annotated[Path | None, typer.Option(help="The job file. Default: stdout.")] = None,
+    tasks: Annotated[Path | None, typer.Option(help="What --task-search-path was.")] = None,
+) -> None:
+    """Turn a mergekit-evolve configuration into a job file, and say what does not carry over."""
+    from merge_service.importing import import_evolve
+
+    text, notes = import_evolve(config, tasks)
+    if out is None:
+        print(text, end="")
+    else:
+        try:
+            with out.open("x", encoding="utf-8") as file:
+                file.write(text)
+        except OSError as error:
+            raise InputError(f"The file {out} cannot be written: {error.strerror}.") from None
+    for note in notes:
+        print(f"note: {note}", file=sys.stderr)
+
+
+@commands.command()
 def serve(
     home: Annotated[
         Path, typer.Option(help="The folder for the store and the jobs' files.")

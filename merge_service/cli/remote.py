@@ -33,11 +33,11 @@ def submit(
 
     client = _client()
     status = client.submit(job_file, idempotency_key)
-    print_warnings(status.warnings)
     if watching:
         print(f"Submitted as {status.id}.", file=sys.stderr)
         _follow(client, status.id, as_json)
     else:
+        print_warnings(status.warnings)
         print(status.model_dump_json(indent=2) if as_json else status.id)
 
 

@@ -74,7 +74,9 @@ def _compare(
     return Comparison(
         first=first.model,
         second=second.model,
-        same_point=bool(np.abs(np.subtract(first.weights, second.weights)).max() <= near),
+        same_point=bool(
+            np.abs(np.subtract(first.weights, second.weights[: len(first.weights)])).max() <= near
+        ),
         p_value=p_value,
         told_apart=None if p_value is None else p_value < _LEVEL,
     )

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from merge_service.checked import baseline_weights
 from merge_service.results import Reply, Result
+from merge_service.space import baseline_points
 from merge_service.store import Store
 from workers.plan import Outcome, Weights, Work
 
@@ -25,9 +25,9 @@ class Contender:
 
 def contenders(store: Store, job_id: str, result: Result, split: WholeSplit) -> list[Contender]:
     named = [
-        (Model(name=f"cluster {o.cluster}", cluster=o.cluster), o.weights) for o in result.optima
+        (Model(name=f"cluster {o.cluster}", cluster=o.cluster), o.point) for o in result.optima
     ]
-    baselines = baseline_weights(result.finetunes, len(result.groups))
+    baselines = baseline_points(store.jobs.get(job_id).spec, len(result.groups))
     named += [(Model(name=name), weights) for name, weights in baselines.items()]
     outcomes = (store.scores.final(job_id, Work(weights, split)) for _, weights in named)
     return [

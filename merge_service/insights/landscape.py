@@ -84,7 +84,7 @@ def request_landscape(
         result.optima, key=lambda o: -((o.train_score, o.subset_score)[not result.final] or 0)
     )
     clusters = wanted.clusters or sorted(optimum.cluster for optimum in ranked[:3])
-    known = {optimum.cluster: optimum.weights for optimum in result.optima}
+    known = {optimum.cluster: optimum.point for optimum in result.optima}
     if len(known.keys() & clusters) < 3:
         listed = ", ".join(map(str, known))
         raise InputError(f"clusters: a plane needs three different optima. The job has {listed}.")

@@ -118,6 +118,16 @@ class Jobs:
             *(dtype, overview.model_dump_json(), job),
         )
 
+    def replace_warning(self, job: str, start: str, message: str | None) -> None:
+        """In place of any whose message starts so."""
+        with self._database.transaction() as connection:
+            (stored,) = connection.execute(
+                "SELECT warnings FROM jobs WHERE id = ?", [job]
+            ).fetchone()
+            kept = [each for each in json.loads(stored) if not each["message"].startswith(start)]
+            warnings = json.dumps(kept + ([{"message": message}] if message else []))
+            connection.execute("UPDATE jobs SET warnings = ? WHERE id = ?", (warnings, job))
+
     def set_state(
         self, job: str, state: State, error: str | None = None, result: Result | None = None
     ) -> None:

@@ -8,7 +8,7 @@ from transformers import AutoTokenizer
 from merge_service.check import check_job, local_site
 from merge_service.spec import parse_job, salvage_job
 from tests.jobs import checked, fill, small_job
-from tests.models import DEMO_MODELS, cache_as_hub_model, demo_rows, load, write_rows
+from tests.models import DEMO_MODELS, cache_as_hub_model, demo_rows, write_rows
 from workers.errors import Findings, InputError, Problems
 
 
@@ -35,6 +35,15 @@ def truncate(folder):
     path.write_bytes(path.read_bytes()[:-100])
 
 
+def leave_a_pointer(folder):
+    (folder / "model.safetensors").write_text(f"version 1\noid sha256:{'0' * 64}\nsize 12\n")
+
+
+def retrain_tokenizer(folder):
+    text = [" ".join(f"{number:b}".replace("0", "q").replace("1", "z") for number in range(999))]
+    AutoTokenizer.from_pretrained(folder).train_new_from_iterator(text, 500).save_pretrained(folder)
+
+
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
@@ -44,7 +53,14 @@ def truncate(folder):
         (lambda folder: (folder / "model.safetensors").unlink(), "has no weights"),
         (truncate, "not a whole weights file"),
         (edit_config(num_hidden_layers=3), "has 3 layers and the base has 4"),
-        (edit_config(tie_word_embeddings=True), "tie_word_embeddings: True"),
+        (edit_config(hidden_size=48), "has a width of 48 and the base has 96"),
+        (edit_config(num_attention_heads=1), "has 1 attention heads"),
+        (leave_a_pointer, "Git LFS pointer"),
+        (retrain_tokenizer, "vocabulary unrelated to the base's"),
+        (
+            edit_head(lambda head: {"lm_head.weight": head.log()}),
+            "lm_head.weight holds values that",
+        ),
         (edit_config(quantization_config={"quant_method": "awq"}), "is quantized"),
         (edit_head(lambda head: {}), "lacks the tensor lm_head.weight"),
         (edit_head(lambda head: {"lm_head.weight": head[:9].clone()}), r"as \[9, 96\]"),
@@ -59,17 +75,31 @@ def test_a_finetune_that_cannot_be_merged_is_refused_by_its_key(tmp_path, damage
     assert caught.value.field == "models.finetunes[1]"
 
 
-def test_added_tokens_are_accepted_only_after_the_bases(tmp_path):
-    model, tokenizer = load(DEMO_MODELS[1]), AutoTokenizer.from_pretrained(DEMO_MODELS[1])
-    tokenizer.add_tokens(["<extra>"])
-    model.resize_token_embeddings(len(tokenizer))
-    model.save_pretrained(tmp_path / "more")
-    tokenizer.save_pretrained(tmp_path / "more")
-    job = small_job(tmp_path, models={"finetunes": [str(tmp_path / "more")]})
-    assert checked(job).layout == checked(small_job(tmp_path)).layout
-    tokenizer.train_new_from_iterator(["other words"], 300).save_pretrained(tmp_path / "more")
-    with pytest.raises(InputError, match="numbers its tokens differently"):
-        checked(job)
+def make_a_stranger(folder):
+    tensors = load_file(folder / "model.safetensors")
+    save_file({k: t.flip(0).clone() for k, t in tensors.items()}, folder / "edited")
+    (folder / "edited").replace(folder / "model.safetensors")
+
+
+@pytest.mark.parametrize(
+    ("original", "change", "message"),
+    [
+        (0, edit_config(), "equals the base"),
+        (1, make_a_stranger, "hardly a finetune"),
+        (1, edit_config(max_position_embeddings=9000), "max_position_embeddings 9000, and the"),
+        (1, edit_config(rope_parameters={"rope_type": "default", "rope_theta": 5e5}), "500000"),
+    ],
+)
+@pytest.mark.parametrize("is_sampled", [False, True])
+def test_a_doubtful_finetune_is_warned_of(
+    tmp_path, monkeypatch, original, change, message, is_sampled
+):
+    if is_sampled:
+        monkeypatch.setattr("workers.kinship._MOST_ELEMENTS", 200_000)
+    change(shutil.copytree(DEMO_MODELS[original], tmp_path / "odd"))
+    finetunes = [str(DEMO_MODELS[3]), str(tmp_path / "odd")]
+    (warning,) = checked(small_job(tmp_path, models={"finetunes": finetunes})).warnings
+    assert (warning.field, message in warning.message) == ("models.finetunes[1]", True)
 
 
 def test_any_edit_to_an_own_task_changes_its_fingerprint(tmp_path):
@@ -102,6 +132,11 @@ def test_a_base_without_a_tokenizer_is_refused(tmp_path):
         ({"optimizer": {"name": "ccbo", "ovi_generations": 2}}, "ccbo does not use it"),
         ({"optimizer": {"clusters": 8}}, "population of at least"),
         ({"optimizer": {"init_range": [0, 3]}}, "must lie within merge.weight_range"),
+        ({"merge": {"method": "linear", "density": 0.5}}, "merge.density: linear does not use"),
+        ({"merge": {"method": "dare_ties"}}, "merge.density: dare_ties needs one"),
+        ({"merge": {"density": [0.5, 2]}}, r"merge.density\[1\]: input should be less"),
+        ({"merge": {"method": "slerp"}}, "make one of them the base"),
+        ({"models": {"tokenizer": "japanes"}}, "Did you mean 'japanese'"),
         ({"merge": {"method": "tie"}}, "Did you mean 'ties'"),
         ({"models": {"base": "nobody/nothing"}}, "is not a folder, and no such model"),
         ({"budget": {"evaluations": 6}}, "one generation already takes 7"),

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from merge_service.checked import finetune_names
 from merge_service.history import Member
 from merge_service.optima import make_offers
 from merge_service.optimizer import Optimizer
 from merge_service.search import Search
+from merge_service.space import finetune_names
 from merge_service.spec import parse_job
 from optimizers import ALGORITHMS
 from optimizers.clusters import NO_CLUSTER

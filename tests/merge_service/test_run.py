@@ -10,12 +10,15 @@ from safetensors.torch import load_file, save_file
 from transformers import AutoTokenizer
 
 from merge_service.home import Home
+from merge_service.rebuild import rebuild
 from merge_service.run import run_job
 from merge_service.spec import parse_job
-from tests.jobs import checked, query, run_shared, small_job
+from tests.jobs import checked, contents, job_on, query, run_shared, small_job
 from tests.models import DEMO_MODELS, cache_as_hub_model, demo_rows, load, write_rows
 from workers.errors import InputError, JobFailed
 from workers.language import is_in_language
+from workers.plan import RankSettings, Work
+from workers.rank import Rank
 
 
 def test_the_result_has_an_optimum_for_each_cluster_beside_the_baselines(finished):
@@ -130,7 +133,42 @@ def test_a_job_on_hub_models_with_no_test_set_ends_with_its_time_budget(ray, tmp
 def test_a_generation_in_which_all_fail_stops_the_job_with_the_cause(ray, tmp_path):
     broken = shutil.copytree(DEMO_MODELS[1], tmp_path / "broken")
     tensors = load_file(DEMO_MODELS[1] / "model.safetensors")
-    tensors["model.norm.weight"] = torch.full_like(tensors["model.norm.weight"], torch.nan)
+    for name in ("model.norm.weight", "lm_head.weight"):
+        tensors[name] = torch.full(tensors[name].shape, 1e30)
     save_file(tensors, broken / "model.safetensors")
     with pytest.raises(JobFailed, match=r"Every candidate of generation 1 failed: .*not finite"):
         run_shared(small_job(tmp_path, models={"finetunes": [str(broken)]}), tmp_path / "out")
+
+
+def test_a_search_over_densities_exports_what_it_scored_and_its_recipe_rebuilds(ray, tmp_path):
+    merge = {"method": "dare_ties", "density": [0.7, 0.95], "split_attention": True}
+    workers, optimizer = {"count": 1, "ranks": 2}, {"generations": 2, "name": "ovi"}
+    job = small_job(tmp_path, merge=merge, workers=workers, optimizer=optimizer)
+    result, model = run_shared(job, tmp_path / "out"), tmp_path / "out" / "model"
+    densities = {density for row in result.selected.densities for density in row}
+    assert len(densities) > 1
+    assert densities <= {step / 100 for step in range(70, 96)}
+    assert "No mergekit configuration" in (model / "README.md").read_text()
+    assert not (model / "mergekit.yaml").exists()
+
+    rebuild(model, tmp_path / "again")
+    assert contents(tmp_path / "again").items() == contents(model).items() - {
+        ("README.md", (model / "README.md").read_bytes())
+    }
+    # Scored on their own and with no thinning, the export and a finetune do as was reported.
+    for folder, scores in ((model, result.selected), (DEMO_MODELS[3], result.baselines[3])):
+        alone = checked(job_on([folder, folder], tmp_path))
+        rank = Rank(alone.merge, alone.questions, RankSettings())
+        outcome = rank.score([Work([[0.0] * 5], "train")])
+        assert (outcome.score, len(outcome.cut_off) / 40) == (
+            scores.train_score,
+            scores.train_cut_off,
+        )
+
+
+def test_a_search_whose_scores_all_tie_says_so_early_with_an_answer(ray, tmp_path, capsys):
+    job = small_job(tmp_path, optimizer={"generations": 3, "name": "ovi"}, test={"tasks": []})
+    job["train"]["tasks"][0] |= {"max_new_tokens": 2, "language": "sw"}
+    result = run_shared(job, tmp_path / "out")
+    assert re.search(r"warning: All .* same score, 0,.* began: '\d", capsys.readouterr().err)
+    assert result.selected.train_cut_off == 1

@@ -1,7 +1,9 @@
 import csv
 import io
 import json
+from datetime import date
 
+import openpyxl
 import pyarrow
 import pyarrow.parquet
 import pytest
@@ -9,7 +11,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from tests.models import cache_as_hub_dataset
-from workers.errors import InputError
+from workers.errors import Findings, InputError
+from workers.numbers import last_number
 from workers.spec import TableTask
 from workers.tables import read_table
 
@@ -45,10 +48,65 @@ def test_every_way_of_saving_gives_the_same_rows(tmp_path, name, encoding):
     assert read(tmp_path, name, FILES[name], encoding) == PAIRS
 
 
-def test_a_legacy_encoding_is_not_guessed_but_can_be_named(tmp_path):
-    with pytest.raises(InputError, match="`encoding:`"):
-        read(tmp_path, "a.csv", FILES["a.csv"], "cp932")
-    assert read(tmp_path, "a.csv", FILES["a.csv"], "cp932", encoding="cp932") == PAIRS
+@pytest.mark.parametrize(
+    ("encoding", "question", "is_guessed"),
+    [
+        ("cp932", "りんごは３個、表は何個?", True),
+        ("cp1252", "Où est le café de Zoë, à 3 € – “déjà”?", True),
+        ("cp1252", "Größe: ½ × 6 m²?", True),
+        ("cp1251", "Сколько яблок?", False),
+        ("cp1250", "Ile jabłek mają?", False),
+        ("cp1254", "Kaç elması var, kardeşim?", False),
+        ("gbk", "小明有几个苹果", False),
+        ("euc_jp", "りんごは何個ですか", False),
+        ("euc_kr", "사과는 몇 개입니까", False),
+        ("utf-16-le", "How many?", False),
+    ],
+)
+def test_a_code_page_is_guessed_aloud_or_must_be_named(tmp_path, encoding, question, is_guessed):
+    content, findings = delimited([("question", "answer"), (question, "3")]), Findings()
+    assert read(tmp_path, "a.csv", content, encoding, encoding=encoding) == ((question, "3"),)
+    with findings.noting():
+        task = TableTask(dataset=str(tmp_path / "a.csv"))
+        assert read_table("task", task, findings=findings) == ((question, "3"),)
+    (message,) = map(str, findings.warnings if is_guessed else findings.problems)
+    assert "`encoding:`" in message
+
+
+def workbook(folder, task=None, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    for cell in (cell for row in sheet.rows for cell in row if cell.value == 0.5):
+        cell.number_format = "0%"
+    book.save(folder / "a.xlsx")
+    return read_table("task", TableTask(dataset=str(folder / "a.xlsx"), **task or {}))
+
+
+def test_a_workbook_is_read_as_it_is_shown(tmp_path):
+    rows = [["Sums"], [], [None, "Question ", "ANSWER", "due"], *([None, *pair] for pair in PAIRS)]
+    rows += [[], [None, "x", 18.0, date(2026, 1, 2)], [None, "y", 0.1 + 0.2]]
+    assert workbook(tmp_path, notes=[["by us"]], sums=rows) == (*PAIRS, ("x", "18"), ("y", "0.3"))
+    assert workbook(tmp_path, bare=PAIRS) == PAIRS
+    assert workbook(tmp_path, {"sheet": "b"}, a=HEADED[:2], b=HEADED) == PAIRS
+    with pytest.raises(InputError, match="sheets a, b: choose one with `sheet:`"):
+        workbook(tmp_path, a=HEADED, b=HEADED)
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [(date(2026, 3, 4), "a date"), ("=1+1", "never computed"), ("#N/A", "error"), (0.5, "percent")],
+)
+def test_a_cell_that_is_not_what_it_shows_is_refused(tmp_path, cell, message):
+    with pytest.raises(InputError, match=f"'answer' in row 2 .*{message}"):
+        workbook(tmp_path, {"scorer": "exact"}, sums=[HEADED[0], ["x", cell]])
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_questions_and_numbers_need_no_header_and_lose_no_first_row(tmp_path, delimiter):
+    assert read(tmp_path, "a.csv", delimited(PAIRS, delimiter)) == PAIRS
 
 
 def test_numeric_columns_are_never_written_with_an_exponent(tmp_path):
@@ -78,7 +136,12 @@ def test_any_cells_survive_a_round_trip(tmp_path, pairs, delimiter):
         ("a.csv", "", "has no rows"),
         ("a.csv", "question,answer\n", "has no rows"),
         ("a.csv", "questoin,answer\na,1\n", "no column 'question'.*Did you mean 'questoin'"),
-        ("a.tsv", "What is 1+1?\t2\nAnd 2+2?\t4\n", "`columns:`"),
+        ("a.tsv", "What is 1+1?\t2\teasy\nAnd 2+2?\t4\thard\n", "`columns:`"),
+        ("a.csv", "q1,a1\nWhat is 1+1?,2\n", "`columns:`"),
+        ("a.csv", "0,1\nWhat is 1+1?,2\n", "`columns:`"),
+        ("a.csv", "Question,QUESTION,answer\na,b,1\n", "could be 'question'"),
+        ("a.csv", "question,answer\na,1\nTotal,1\n", "a sum and no question"),
+        ("a.xlsx", "question", "not an xlsx"),
         ("a.csv", "question,answer\na,1\nb,\n", "empty 'answer' in line 3"),
         ("a.csv", "question,answer\na,2,125\n", "3 cells in line 2"),
         ("a.csv", 'question,answer\n"a,1\nb,2\n', "double quote"),
@@ -106,7 +169,13 @@ def test_a_hub_dataset_is_read_by_config_and_split(tmp_path):
         read_table("task", TableTask(dataset="tests/absent"))
 
 
-def test_mgsm_is_read_as_published(published_data):
-    task = TableTask(dataset=str(published_data / "mgsm_ja.tsv"), columns=["question", "answer"])
-    rows = read_table("task", task)
-    assert (len(rows), rows[0][1]) == (250, "18")
+@pytest.mark.parametrize("language", ["ja", "en"])
+def test_mgsm_and_gsm8k_are_read_as_published_and_agree(published_data, language):
+    def answers(name):
+        rows = read_table("task", TableTask(dataset=str(published_data / name)))
+        return [last_number(answer) for _, answer in rows]
+
+    lines = (published_data / "gsm8k_test.jsonl").read_text().splitlines()
+    stated = [int(json.loads(line)["answer"].split("#### ")[1].replace(",", "")) for line in lines]
+    assert answers("gsm8k_test.jsonl") == stated
+    assert answers(f"mgsm_{language}.tsv") == stated[:250]

@@ -1,14 +1,14 @@
 """Merge methods: element-wise expressions in float32, which the kernel can fuse."""
 
-from collections.abc import Callable, Sequence
-
-from torch import Tensor
-
-from workers.methods.ties import ties
-
-# (base, finetunes, one weight for each finetune) -> merged
-Method = Callable[[Tensor, Sequence[Tensor], Tensor], Tensor]
+from workers.methods import linear, slerp, task_arithmetic, ties
+from workers.methods.method import Method
+from workers.methods.thinning import Drop, Trim
 
 METHODS: dict[str, Method] = {
-    "ties": ties,
+    "ties": Method(ties.combine, Trim),
+    "dare_ties": Method(ties.combine, Drop, needs_density=True),
+    "dare_linear": Method(task_arithmetic.combine, Drop, needs_density=True),
+    "task_arithmetic": Method(task_arithmetic.combine),
+    "linear": Method(linear.combine, normalizes=True, weighing=linear.Shares),
+    "slerp": Method(slerp.combine, normalizes=None, weighing=slerp.Arc, finetunes=1),
 }

@@ -1,18 +1,25 @@
-"""TIES (Yadav et al., 2023) as the paper uses it: sign consensus, with no trimming or dropout."""
+"""TIES (Yadav et al., 2023): only the differences that agree in sign are added."""
 
-from collections.abc import Sequence
 from functools import reduce
 
 import torch
 from torch import Tensor
 
+from workers.methods.method import Elements
 
-def ties(base: Tensor, finetunes: Sequence[Tensor], weights: Tensor) -> Tensor:
-    """Add to the base the weighted differences whose sign is that of their sum (zero is plus).
 
-    The result is not normalised, so that weights may sum to more than one.
-    """
-    differences = [weights[k] * (finetune - base) for k, finetune in enumerate(finetunes)]
-    plus = reduce(torch.add, differences) >= 0
-    agreeing = [torch.where((d >= 0) == plus, d, 0.0) for d in differences]
-    return base + reduce(torch.add, agreeing)
+def combine(elements: Elements, weights: Tensor, normalize: bool) -> Tensor:
+    """Add to the base the weighted differences whose sign is that of their sum (zero is plus)."""
+    weighted = [weights[k] * difference for k, difference in enumerate(elements.differences)]
+    plus = reduce(torch.add, weighted) >= 0
+    agrees = [(difference >= 0) == plus for difference in weighted]
+    total = reduce(
+        torch.add, [torch.where(a, d, 0.0) for a, d in zip(agrees, weighted, strict=True)]
+    )
+    if normalize:
+        shares = [
+            torch.where(agrees[k] & (d != 0), weights[k], 0.0) for k, d in enumerate(weighted)
+        ]
+        divisor = reduce(torch.add, shares)
+        total = total / torch.where(divisor == 0, 1.0, divisor)
+    return elements.base + total

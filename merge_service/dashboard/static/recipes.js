@@ -42,11 +42,14 @@ function scale(low, high, reach) {
 function recipeCard(id, result, optimum, reach, outlet) {
   const cell = (weight) =>
     h(Math.abs(weight) > 0.68 * reach ? "td.heat.strong" : "td.heat", { style: { background: shade(weight, reach) } }, weight.toFixed(2));
-  const rows = optimum.weights.map((row, index) => h("tr", h("th", { scope: "row" }, result.finetunes[index]), row.map(cell)));
+  const heatMap = (values, what, corner) => {
+    const rows = values.map((row, index) => h("tr", h("th", { scope: "row" }, result.finetunes[index]), row.map(cell)));
+    return h("div.heatmap", table(`${what} of cluster ${optimum.cluster}`, [corner, ...result.groups], rows));
+  };
   const scores = [["subset", optimum.subset_score], ["training", optimum.train_score], ["test", optimum.test_score]];
   const { finetunes, groups } = result;
   const saveWeights = () => {
-    const text = JSON.stringify({ finetunes, groups, weights: optimum.weights }, null, 2);
+    const text = JSON.stringify({ finetunes, groups, weights: optimum.weights, densities: optimum.densities }, null, 2);
     saveBlob(new Blob([text], { type: "application/json" }), `${id}-cluster-${optimum.cluster}.json`);
   };
   return card(
@@ -65,6 +68,7 @@ function recipeCard(id, result, optimum, reach, outlet) {
       ),
     ),
     outlet,
-    h("div.heatmap", table(`Weights of cluster ${optimum.cluster}`, ["Finetune", ...groups], rows)),
+    heatMap(optimum.weights, "Weights", optimum.densities ? "Weight" : "Finetune"),
+    optimum.densities && heatMap(optimum.densities, "Densities", "Density"),
   );
 }

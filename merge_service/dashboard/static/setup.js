@@ -4,9 +4,11 @@ import { card, empty, fill, h } from "./dom.js";
 import { bytes, count, counted } from "./format.js";
 
 export function overviewOf(overview) {
-  const { questions, workers } = overview;
+  const { questions, workers, density } = overview;
+  const isSearched = Array.isArray(density);
   const facts = {
-    "Search space": `${counted(overview.dimensions, "weight")}, each from ${overview.weight_range.join(" to ")}`,
+    "Search space": `${counted(overview.dimensions / (isSearched ? 2 : 1), "weight")} from ${overview.weight_range.join(" to ")}${isSearched ? `, and as many densities from ${density.join(" to ")}` : ""}`,
+    Method: density && !isSearched ? `${overview.method} at density ${density}` : overview.method,
     Finetunes: overview.finetunes.join(", "),
     Groups: overview.groups.join(", "),
     Search: `${overview.optimizer}, ${counted(overview.generations, "generation")} of ${count(overview.population)} candidates`,

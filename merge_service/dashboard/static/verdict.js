@@ -1,7 +1,7 @@
 // Which merge to take, and why, in words.
 
 import { h, notice } from "./dom.js";
-import { count, interval, listed, score, signed } from "./format.js";
+import { count, interval, listed, percent, score, signed } from "./format.js";
 import { clusterName } from "./palette.js";
 import { isUnfinished } from "./status.js";
 
@@ -66,6 +66,7 @@ export function remarks({ overview, result }, comparisons) {
   const names = (pair) => [clusterName(pair.first.cluster), " and ", clusterName(pair.second.cluster)];
   const questions = `${some(overview, comparisons.split)}${comparisons.split === "test" ? "test" : "training"} questions`;
   const alike = Map.groupBy(among.filter((pair) => !pair.same_point && pair.told_apart === false), (pair) => pair.first.cluster);
+  const cutOff = result.optima.find((optimum) => optimum.selected)[`${comparisons.split}_cut_off`];
   const overfit = result.optima.filter((optimum) => isOverfit(optimum, overview)).map((optimum) => optimum.cluster);
   return [
     among.filter((pair) => pair.same_point).map((pair) => h("li", names(pair), " are really the same point: their weights hardly differ.")),
@@ -74,6 +75,7 @@ export function remarks({ overview, result }, comparisons) {
     ),
     overfit.length > 0 &&
       h("li", `The subset flatters ${clusters(overfit)} by more than chance would. A larger train.subset overfits less.`),
+    cutOff >= 0.01 && h("li", `max_new_tokens cut off ${percent(cutOff)} of the selected merge's ${comparisons.split === "test" ? "test" : "training"} answers.`),
     result.failed_evaluations > 0 && h("li", `${count(result.failed_evaluations)} of ${count(result.evaluations)} candidates could not be scored.`),
   ].flat().filter(Boolean);
 }

@@ -14,7 +14,7 @@ from merge_service import discovery, limits
 from merge_service.client import Client, ServiceError
 from merge_service.home import Home
 from tests.jobs import checked, small_job
-from tests.models import DEMO, DEMO_MODELS, cache_as_hub_model, demo_rows, write_rows
+from tests.models import DEMO, DEMO_MODELS, cache_as_hub_model, demo_rows, edit_json, write_rows
 from tests.services import TOKEN, serving
 
 CODE = "import pathlib; pathlib.Path({!r}).touch()\n"
@@ -53,10 +53,6 @@ def refusal(response):
 @pytest.fixture
 def model(site, request):
     return shutil.copytree(DEMO_MODELS[0], site.allowed / request.node.name)
-
-
-def edit_json(path, **changes):
-    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
 
 
 @pytest.mark.parametrize("header", ["", "Bearer", f"Bearer {TOKEN[:-1]}", f"Basic {TOKEN}", TOKEN])

@@ -1,0 +1,37 @@
+"""The search space: a weight for each finetune and group and, if it is searched, a density."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from merge_service.spec import Job
+from workers.plan import Weights
+
+
+def searches_density(job: Job) -> bool:
+    return isinstance(job.merge.density, tuple)
+
+
+def parted(job: Job, point: Weights) -> dict[str, Weights | None]:
+    """A point of the search, as a result states it."""
+    count = len(job.models.finetunes)
+    return {"weights": point[:count], "densities": point[count:] or None}
+
+
+def finetune_names(finetunes: Sequence[str]) -> list[str]:
+    """Hub ids, and the last part of each folder's path; numbered where that is not enough."""
+    names = [Path(name).name if Path(name).is_absolute() else name for name in finetunes]
+    taken = [*names, "base", "uniform"]
+    return [f"{name} [{i}]" if taken.count(name) > 1 else name for i, name in enumerate(names)]
+
+
+def baseline_points(job: Job, groups: int) -> dict[str, Weights]:
+    """At full density, so that a finetune is itself whatever the job's method drops."""
+    names = finetune_names(job.models.finetunes)
+    share = 0.5 if job.merge.method == "slerp" else 1 / len(names)
+    weights = {
+        "base": [0.0] * len(names),
+        **{name: [float(name == other) for other in names] for name in names},
+        "uniform": [share] * len(names),
+    }
+    densities = [] if job.merge.density is None else [1.0] * len(names)
+    return {name: [[value] * groups for value in row + densities] for name, row in weights.items()}

@@ -1,0 +1,310 @@
+"""Finetunes that differ a little from their base, as real small checkpoints."""
+
+import copy
+import json
+import shutil
+
+import peft
+import pytest
+import torch
+from safetensors.torch import load_file, save_file
+from transformers import AutoTokenizer
+
+from tests.jobs import checked, job_on
+from tests.models import (
+    ARCHITECTURES,
+    edit_json,
+    load,
+    make_family,
+    merge_plan,
+    merged_with,
+    question_plan,
+    random_weights,
+)
+from workers.errors import InputError
+from workers.plan import RankSettings
+from workers.rank import Rank
+
+TOKENS = torch.arange(3, 23)[None]
+
+
+def assert_alike(model, other, tokens=TOKENS):
+    torch.testing.assert_close(model(tokens).logits, other(tokens).logits, atol=1e-4, rtol=1e-4)
+
+
+def assert_same(model, other):
+    torch.testing.assert_close(model.state_dict(), other.state_dict(), atol=0, rtol=0)
+
+
+def exported(folders, out, weights, dtype="float32", **plan):
+    rank = Rank(merge_plan(folders, **plan), question_plan([]), RankSettings(dtype=dtype))
+    groups = len(rank.merger.layout.groups)
+    rank.export([[weight] * groups for weight in weights] or random_weights(0, 2, groups), out)
+    return rank.model
+
+
+def edit_tensors(folder, change):
+    save_file(change(load_file(folder / "model.safetensors")), folder / "edited", {"format": "pt"})
+    (folder / "edited").replace(folder / "model.safetensors")
+
+
+@pytest.fixture
+def family(tmp_path):
+    return make_family(tmp_path)
+
+
+@pytest.mark.parametrize("kind", ARCHITECTURES)
+def test_zero_gives_the_base_one_a_finetune_and_the_export_the_live_model(tmp_path, kind):
+    folders = make_family(tmp_path, kind, **ARCHITECTURES[kind])
+    for folder, weights in zip(folders, [(0, 0), (1, 0), (0, 1)], strict=True):
+        assert_alike(merged_with(folders, *weights), load(folder))
+    live = exported(folders, tmp_path / "out", ())
+    assert torch.equal(live(TOKENS).logits, load(tmp_path / "out")(TOKENS).logits)
+    stored, of_base = (load_file(f / "model.safetensors") for f in (tmp_path / "out", folders[0]))
+    assert {k: t.shape for k, t in stored.items()} == {k: t.shape for k, t in of_base.items()}
+
+
+def pickled(model, folder, **options):
+    torch.save(model.state_dict(), folder / "pytorch_model.bin", **options)
+
+
+def pickled_in_shards(model, folder):
+    names = list(model.state_dict())
+    places = {name: f"pytorch_model-0000{1 + at % 2}-of-00002.bin" for at, name in enumerate(names)}
+    for file in set(places.values()):
+        torch.save(
+            {k: t for k, t in model.state_dict().items() if places[k] == file}, folder / file
+        )
+    (folder / "pytorch_model.bin.index.json").write_text(json.dumps({"weight_map": places}))
+
+
+def with_stale_buffers(model, folder):
+    stale = {f"model.layers.{n}.self_attn.rotary_emb.inv_freq": torch.rand(4) for n in range(3)}
+    save_file(model.state_dict() | stale, folder / "model.safetensors")
+
+
+def padded(model, folder):
+    model.resize_token_embeddings(512, mean_resizing=False)
+    model.save_pretrained(folder)
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        pickled,
+        lambda model, folder: pickled(model, folder, _use_new_zipfile_serialization=False),
+        pickled_in_shards,
+        lambda model, folder: model.save_pretrained(folder, max_shard_size="50KB"),
+        with_stale_buffers,
+        padded,
+    ],
+)
+def test_any_way_of_saving_a_finetune_gives_the_same_merge(family, tmp_path, save):
+    expected, model = merged_with(family, 0.7, 0.6), copy.deepcopy(load(family[1]))
+    (family[1] / "model.safetensors").unlink()
+    save(model, family[1])
+    assert checked(job_on(family, tmp_path)).warnings == []
+    assert_same(merged_with(family, 0.7, 0.6), expected)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16", "float16"])
+def test_sources_of_mixed_dtypes_are_rounded_once_to_the_dtype_asked_for(family, tmp_path, dtype):
+    for folder, stored in zip(family, (torch.bfloat16, torch.float16), strict=False):
+        edit_tensors(
+            folder, lambda tensors, stored=stored: {k: t.to(stored) for k, t in tensors.items()}
+        )
+    exported(family, tmp_path / "out", (0.5, 0.25), dtype, method="task_arithmetic")
+    base, first, second = (load(folder).state_dict() for folder in family)
+    for name, tensor in load(tmp_path / "out", "auto").state_dict().items():
+        change = 0.5 * (first[name] - base[name]) + 0.25 * (second[name] - base[name])
+        assert torch.equal(tensor, (base[name] + change).to(getattr(torch, dtype)))
+
+
+def renumber(folder, order, added=()):
+    """Give the finetune the old tokens in `order` alone, and then the added ones."""
+    model, described = (
+        copy.deepcopy(load(folder)),
+        json.loads((folder / "tokenizer.json").read_text()),
+    )
+    tokens = {number: token for token, number in described["model"]["vocab"].items()}
+    vocabulary = described["model"]["vocab"] = {tokens[old]: new for new, old in enumerate(order)}
+    merges = described["model"]["merges"]
+    described["model"]["merges"] = [m for m in merges if {*m, "".join(m)} <= vocabulary.keys()]
+    (folder / "tokenizer.json").write_text(json.dumps(described))
+    tokenizer = AutoTokenizer.from_pretrained(folder)
+    if added:
+        tokenizer.add_special_tokens({"eos_token": added[0], "pad_token": added[1]})
+        tokenizer.chat_template = "{{ messages[0].content + eos_token }}"
+        model.config.eos_token_id = model.generation_config.eos_token_id = tokenizer.eos_token_id
+    tokenizer.save_pretrained(folder)
+    rows = [module.weight.data[order] for module in (model.model.embed_tokens, model.lm_head)]
+    model.resize_token_embeddings(len(tokenizer), mean_resizing=False)
+    for module, kept in zip((model.model.embed_tokens, model.lm_head), rows, strict=True):
+        module.weight.data[: len(order)] = kept
+    model.save_pretrained(folder)
+
+
+def shuffled(folder, dropping=0):
+    size = len(AutoTokenizer.from_pretrained(folder)) - dropping
+    return [
+        0,
+        1,
+        2,
+        *(3 + torch.randperm(size - 3, generator=torch.Generator().manual_seed(0))).tolist(),
+    ]
+
+
+def test_rows_are_matched_by_token_and_added_ones_change_nothing(family, tmp_path):
+    expected = merged_with(family, 0.7, 0.6)
+    renumber(family[1], shuffled(family[1]), ["<end>", "<filler>"])
+    assert checked(job_on(family, tmp_path)).warnings == []
+    assert_same(exported(family, tmp_path / "out", (0.7, 0.6)), expected)
+    ours, bases = (
+        AutoTokenizer.from_pretrained(folder) for folder in (tmp_path / "out", family[0])
+    )
+    assert (ours.get_vocab(), ours.chat_template) == (bases.get_vocab(), None)
+
+
+def test_a_finetune_with_fewer_rows_leaves_the_others_alone(family):
+    whole, without = merged_with(family, 0.7, 0.6), merged_with(family, 0, 0.6)
+    renumber(family[1], shuffled(family[1], dropping=9))
+    head = merged_with(family, 0.7, 0.6).lm_head.weight
+    assert torch.equal(head, torch.cat([whole.lm_head.weight[:-9], without.lm_head.weight[-9:]]))
+
+
+def test_a_finetunes_tokenizer_brings_its_rows_special_tokens_and_template(family, tmp_path):
+    expected, order = merged_with(family, 0.7, 0.6), shuffled(family[2])
+    renumber(family[2], order, ["<end>", "<filler>"])
+    assert checked(job_on(family, tmp_path, "finetune1")).merge.tokenizer == 2
+    exported(family, tmp_path / "out", (0.7, 0.6), tokenizer=2)
+    model, tokenizer = load(tmp_path / "out"), AutoTokenizer.from_pretrained(tmp_path / "out")
+    for name in ("model.embed_tokens.weight", "lm_head.weight"):
+        rows = [expected.state_dict()[name][order], load(family[2]).state_dict()[name][-2:]]
+        assert torch.equal(model.state_dict()[name], torch.cat(rows))
+    assert (
+        tokenizer.apply_chat_template([{"role": "user", "content": "a"}], tokenize=False)
+        == "a<end>"
+    )
+    assert model.generation_config.eos_token_id == [len(order)]
+
+
+@pytest.mark.parametrize("untied", [0, 1])
+@pytest.mark.parametrize("says_so", [True, False])
+def test_one_untied_head_unties_the_merge(tmp_path, untied, says_so):
+    folders = make_family(tmp_path, "llama", tie_word_embeddings=True)
+    name = "model.embed_tokens.weight"
+    edit_tensors(folders[untied], lambda t: t | {"lm_head.weight": 1.1 * t[name]})
+    edit_json(folders[untied] / "config.json", tie_word_embeddings=not says_so)
+    assert checked(job_on(folders, tmp_path)).layout.groups[-1] == "head"
+    for folder, weights in zip(folders, [(0, 0), (1, 0), (0, 1)], strict=True):
+        exported(folders, tmp_path / "out", weights)
+        assert_alike(load(tmp_path / "out"), load(folder))
+
+
+@pytest.mark.parametrize(
+    "kept", [["lm_head.weight"], ["lm_head.weight", "model.embed_tokens.weight"]]
+)
+def test_a_tied_head_that_was_saved_too_or_instead_is_not_saved_twice(tmp_path, kept):
+    folders = make_family(tmp_path, "llama", tie_word_embeddings=True)
+    expected = merged_with(folders, 0.7, 0.6)
+
+    def resave(tensors):
+        shared = tensors.pop("model.embed_tokens.weight")
+        return tensors | {name: shared.clone() for name in kept}
+
+    edit_tensors(folders[1], resave)
+    assert_same(exported(folders, tmp_path / "out", (0.7, 0.6)), expected)
+    assert "lm_head.weight" not in load_file(tmp_path / "out" / "model.safetensors")
+
+
+def adapt(base, folder, rows=None, **settings):
+    """A trained-looking adapter, saved by peft."""
+    model = load(base)
+    if rows:
+        model.resize_token_embeddings(rows, mean_resizing=False)
+    torch.manual_seed(1)
+    adapted = peft.get_peft_model(model, peft.LoraConfig(r=4, lora_alpha=6, **settings)).eval()
+    for parameter in adapted.parameters():
+        if parameter.requires_grad:
+            parameter.data = parameter.data + 0.03 * torch.randn_like(parameter)
+    adapted.save_pretrained(folder, save_embedding_layers=bool(rows))
+    return adapted
+
+
+LINEAR = {"target_modules": "all-linear"}
+PATTERNS = {"rank_pattern": {"v_proj": 2}, "alpha_pattern": {r"1\.mlp\.up_proj": 20}}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("kind", "settings"),
+    [
+        ("mistral", LINEAR),
+        ("mistral", LINEAR | PATTERNS | {"use_rslora": True}),
+        ("mistral", LINEAR | {"modules_to_save": ["lm_head", "embed_tokens", "input_layernorm"]}),
+        ("mistral", {"target_modules": ["embed_tokens", "lm_head", "q_proj"]}),
+        ("llama", LINEAR),
+        ("llama", LINEAR | {"modules_to_save": ["lm_head"]}),
+        ("llama", LINEAR | {"modules_to_save": ["embed_tokens"], "ensure_weight_tying": True}),
+        ("qwen2", {"target_modules": ["q_proj"], "bias": "all"}),
+        ("qwen2", {"target_modules": ["q_proj"], "lora_bias": True}),
+        ("gpt2", LINEAR | {"fan_in_fan_out": True}),
+    ],
+)
+def test_an_adapter_at_weight_one_is_pefts_own_merge(tmp_path, kind, settings):
+    (base,) = make_family(tmp_path, kind, finetunes=0, **ARCHITECTURES[kind])
+    adapted, folders = adapt(base, tmp_path / "adapter", **settings), [base, tmp_path / "adapter"]
+    assert checked(job_on(folders, tmp_path)).warnings == []
+    ours = merged_with(folders, 1)
+    assert_alike(ours, adapted)
+    torch.testing.assert_close(ours.state_dict(), adapted.merge_and_unload().state_dict())
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_adapter_with_added_tokens_can_bring_its_tokenizer(family, tmp_path):
+    tokenizer, folders = AutoTokenizer.from_pretrained(family[0]), [family[0], tmp_path / "adapter"]
+    tokenizer.add_tokens(["<new>"])
+    settings = LINEAR | {"modules_to_save": ["lm_head", "embed_tokens"]}
+    adapted = adapt(*folders, rows=len(tokenizer), **settings)
+    tokenizer.save_pretrained(folders[1])
+    assert_alike(
+        merged_with(folders, 1, tokenizer=1), adapted, torch.tensor([[5, len(tokenizer) - 1]])
+    )
+    assert merged_with(folders, 1).config.vocab_size == len(tokenizer) - 1
+
+
+@pytest.mark.parametrize(
+    ("settings", "family_settings", "message"),
+    [
+        ({"use_dora": True}, {}, "use_dora.*merge_and_unload"),
+        ({"init_lora_weights": "pissa"}, {}, "pissa"),
+        ({}, {"hidden_size": 16}, "must be an adapter of this base"),
+        ({}, {"num_hidden_layers": 4}, "layers.3.* the base has no place for"),
+    ],
+)
+def test_an_adapter_that_cannot_be_added_is_refused(
+    family, tmp_path, settings, family_settings, message
+):
+    (other,) = make_family(tmp_path / "other", finetunes=0, **family_settings)
+    adapt(other, tmp_path / "adapter", **LINEAR, **settings)
+    with pytest.raises(InputError, match=rf"^models.finetunes\[0\].*{message}"):
+        checked(job_on([family[0], tmp_path / "adapter"], tmp_path))
+    with pytest.raises(InputError, match=r"^models.base is an adapter"):
+        checked(job_on([tmp_path / "adapter", family[1]], tmp_path))
+
+
+def test_a_worker_names_the_tensor_that_is_not_finite(family):
+    name = "model.layers.1.mlp.up_proj.weight"
+    edit_tensors(family[2], lambda tensors: tensors | {name: tensors[name] / 0})
+    with pytest.raises(InputError, match=rf"^models.finetunes\[1\]: {name} holds values"):
+        merged_with(family, 1, 0)
+
+
+def test_a_finetune_with_other_rows_and_no_tokenizer_is_warned_of(family, tmp_path):
+    model = copy.deepcopy(load(family[1]))
+    shutil.rmtree(family[1])
+    padded(model, family[1])
+    (warning,) = checked(job_on(family, tmp_path)).warnings
+    assert "512 token rows and no tokenizer" in warning.message
+    with pytest.raises(InputError, match="saved without one"):
+        checked(job_on(family, tmp_path, family[1]))

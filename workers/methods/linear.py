@@ -1,0 +1,30 @@
+"""The weighted mean of the finetunes (Wortsman et al., 2022)."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from workers.methods.method import Elements
+
+
+class Shares:
+    """The base's share, then the finetunes'. It has one only where the finetunes have no mean."""
+
+    def __init__(self, sources: Sequence[Tensor], normalize: bool) -> None:
+        self._normalize = normalize
+
+    def __call__(self, weights: Sequence[float]) -> list[float]:
+        if not has_mean(weights, self._normalize):
+            return [1.0] + [0.0] * len(weights)
+        return [0.0, *(weight / (sum(weights) if self._normalize else 1) for weight in weights)]
+
+
+def has_mean(weights: Sequence[float], normalize: bool) -> bool:
+    return abs(sum(weights)) >= 1e-6 if normalize else any(weights)
+
+
+def combine(elements: Elements, shares: Tensor, normalize: bool) -> Tensor:
+    sources = [elements.base, *elements.finetunes]
+    return reduce(torch.add, [shares[k] * source for k, source in enumerate(sources)])

@@ -1,0 +1,52 @@
+"""CSV and TSV files."""
+
+import csv
+import io
+
+from workers.tables.reading import LINES_BEFORE_A_HEADER, Rows, Table, Unreadable, refuse_twins
+
+
+def read(table: Table) -> Rows:
+    text = table.text()
+    skip, delimiter, header = _find_header(text, table)
+    refuse_twins(header)
+    body = "\n".join(text.split("\n")[skip:])
+    reader = csv.reader(io.StringIO(body), delimiter=delimiter, strict=True)
+    try:
+        for cells in reader:
+            place = f"line {skip + reader.line_num}"
+            if any(cell.strip() for cell in cells[len(header) :]):
+                raise Unreadable(
+                    f"has {len(cells)} cells in {place} and {len(header)} columns: put cells "
+                    f"that hold {delimiter!r} in double quotes."
+                )
+            cells = [cell.strip() for cell in cells] + [""] * len(header)
+            yield place, dict(zip(header, cells, strict=False))
+    except csv.Error as error:
+        raise Unreadable(
+            f"cannot be read at line {skip + reader.line_num} ({error}): a cell that starts with "
+            'a double quote must end with one, and write those inside it as "".'
+        ) from None
+
+
+def _find_header(text: str, table: Table) -> tuple[int, str, list[str]]:
+    """The number of lines before the rows, the delimiter, and the column names."""
+    delimiters = "\t,;" if table.path.suffix.lower() == ".tsv" else ",;\t"
+    lines = text.split("\n", LINES_BEFORE_A_HEADER)[:LINES_BEFORE_A_HEADER]
+    candidates = [
+        (number, delimiter, [c.strip() for c in next(csv.reader([line], delimiter=delimiter))])
+        for number, line in enumerate(lines, start=1)
+        for delimiter in delimiters
+        if line.strip() and len(line) < csv.field_size_limit()
+    ]
+    if columns := table.task.columns:
+        fitting = (delimiter for _, delimiter, row in candidates if len(row) == len(columns))
+        return 0, next(fitting, delimiters[0]), columns
+    best = max(candidates, key=lambda c: table.names_found(c[2]), default=(0, delimiters[0], []))
+    if not table.names_found(best[2]):
+        # A tab or a semicolon is seldom part of a question, and a comma often.
+        first = sorted(candidates[: len(delimiters)], key=lambda each: "\t;,".index(each[1]))
+        for _, delimiter, cells in first:
+            if table.is_first_question(cells):
+                return 0, delimiter, ["question", "answer"]
+    return best

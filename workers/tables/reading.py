@@ -1,0 +1,79 @@
+"""What the readers of all formats share."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from workers.scorers import SCORERS
+from workers.spec import TableTask
+from workers.tables.encodings import decode
+
+# Each row comes with its place in the file, for error messages.
+Rows = Iterator[tuple[str, Any]]
+
+LINES_BEFORE_A_HEADER = 20
+
+
+class Unreadable(Exception):
+    """The message continues a sentence that starts with the table's name."""
+
+
+@dataclass(frozen=True)
+class Table:
+    task: TableTask
+    warn: Callable[[str], None]  # with a message like that of Unreadable
+
+    @property
+    def path(self) -> Path:
+        return Path(self.task.dataset)
+
+    def text(self) -> str:
+        if (decoded := decode(self.path.read_bytes(), self.task.encoding)) is None:
+            raise Unreadable(
+                f"is not {self.task.encoding or 'UTF-8'} text: save it as UTF-8, or name its "
+                "encoding with `encoding:`, as cp932 (Japanese Windows) or cp1252 (Western)."
+            )
+        text, guess = decoded
+        if guess:
+            self.warn(f"is not UTF-8, and is read as {guess}. `encoding:` settles it.")
+        return text.replace("\r\n", "\n").replace("\r", "\n")
+
+    def names_found(self, cells: Sequence[str]) -> int:
+        """How many of the task's two columns a header has."""
+        wanted = (self.task.question, self.task.answer)
+        return sum(find_column(name, cells) is not None for name in wanted)
+
+    def is_first_question(self, cells: Sequence[str]) -> bool:
+        """Whether a first row that names no column is a question and a number, as in MGSM."""
+        task = self.task
+        if (task.question, task.answer, len(cells)) != ("question", "answer", 2):
+            return False
+        is_bare = not any(character.isalpha() for character in cells[1])
+        return is_bare and SCORERS["number"].accepts(cells[1]) and not _is_number(cells[0])
+
+
+def _is_number(cell: str) -> bool:
+    """As is the header 0, 1 that pandas writes for columns with no names."""
+    return cell.strip().isdecimal()
+
+
+def find_column(wanted: str, names: Iterable[str]) -> str | None:
+    """The column of that name, or else the one that differs only in case or spaces."""
+    alike = [name for name in names if _fold(name) == _fold(wanted)]
+    if len(alike) > 1 and wanted not in alike:
+        raise Unreadable(f"has two columns that could be '{wanted}': rename one.")
+    return wanted if wanted in alike else next(iter(alike), None)
+
+
+def _fold(name: str) -> str:
+    return "_".join(name.casefold().split())
+
+
+def refuse_twins(header: Sequence[str]) -> None:
+    if len(named := [name for name in header if name]) != len(set(named)):
+        raise Unreadable("has two columns of the same name: rename one.")
+
+
+def numbered(rows: Iterable[Any]) -> Rows:
+    return ((f"row {number}", row) for number, row in enumerate(rows, start=1))
