@@ -25,27 +25,30 @@ class Translation:
 
     filters: Sequence[tuple[str, int]] = ()
     obstacle: str | None = None
+    trims: bool = False
 
     @property
     def note(self) -> str:
         if self.obstacle:
             return f"No mergekit configuration gives these weights: {self.obstacle}."
-        return f"`mergekit-yaml {FILE} DIR` gives the same weights."
+        ties = " Where differences of one size straddle the density, it keeps others of them."
+        same = f"So does `mergekit-yaml {FILE} DIR`, if mergekit can read the sources."
+        return same + ties * self.trims
 
 
 def translation_of(sources: CheckedSources, layout: Layout) -> Translation:
     plan, model = sources.plan, sources.model
     tensors = model_tensors(model)
+    # mergekit knows some tensors by their names on disk, and some by those in the model.
     stored = {
-        s: list(revert_weight_conversion(model, {s.name: tensors[s.name]})) for s in layout.slots
+        slot: [slot.name, *revert_weight_conversion(model, {slot.name: tensors[slot.name]})]
+        for slot in layout.slots
     }
     is_thinned = plan.density != 1
     if is_thinned and METHODS[plan.method].thinning is Drop:
         return Translation(obstacle="DARE's masks are drawn differently there")
     if not sources.are_alike:
         return Translation(obstacle="the sources differ in their tokens or heads, or are adapters")
-    if (is_thinned or plan.method == "slerp") and any(len(each) > 1 for each in stored.values()):
-        return Translation(obstacle="a layer's experts are one tensor here, and many there")
 
     # A filter is any part of a name, and the first that fits wins.
     prefix, filters = f"{model.base_model_prefix}.", {}
@@ -59,7 +62,7 @@ def translation_of(sources: CheckedSources, layout: Layout) -> Translation:
     for slot, names in stored.items():
         if any(next((g for f, g in ordered if f in n), None) != slot.group for n in names):
             return Translation(obstacle="its filters cannot tell this model's groups apart")
-    return Translation(ordered)
+    return Translation(ordered, trims=is_thinned)
 
 
 def _order(text: str, group: int) -> tuple[bool, int]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from safetensors.torch import load_file, save_file
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from merge_service.demo import JOB_FILE
@@ -102,6 +103,11 @@ def merged_with(folders, *per_finetune, **settings):
 
 def edit_json(path, **changes):
     path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+def edit_tensors(folder, change):
+    save_file(change(load_file(folder / "model.safetensors")), folder / "edited", {"format": "pt"})
+    (folder / "edited").replace(folder / "model.safetensors")
 
 
 def question_plan(train, test=(), subset=8, seed=0, tokenizer=None):

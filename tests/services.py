@@ -17,7 +17,7 @@ TOKEN = "the-tests-token"
 
 
 @contextlib.contextmanager
-def serving(folder, roots=(), task_folder=None):
+def serving(folder, roots=(), task_folder=None, works=True):
     from merge_service.api import create_app
     from merge_service.coordinator import Coordinator
 
@@ -25,7 +25,9 @@ def serving(folder, roots=(), task_folder=None):
         home = stack.enter_context(Home(folder))
         access = Access(home.uploads, roots, task_folder)
         # Long enough to last from one test to the next, and no longer: others need the cores.
-        coordinator = stack.enter_context(Coordinator(home, access=access, idle_seconds=8))
+        coordinator = Coordinator(home, access=access, idle_seconds=8)
+        if works:
+            stack.enter_context(coordinator)
         app = create_app(coordinator, TOKEN)
         listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -17,7 +17,7 @@ from workers.stored import StoredTensors
 _KEY = re.compile(
     r"(?:base_model\.model\.)?(?P<module>.+?)\."
     r"(?:lora_(?P<part>A\.weight|B\.weight|B\.bias|embedding_A|embedding_B)"
-    r"|(?:base_layer\.)?(?P<whole>weight|bias))"
+    r"|(?:base_layer\.|modules_to_save\.)?(?P<whole>weight|bias))"
 )
 # With these, a finetune is more than base + scale * B @ A.
 _VARIANTS = (
@@ -44,9 +44,11 @@ class Adapter:
         self._stored = StoredTensors(source)
         self._parts: dict[str, dict[str, str]] = {}  # by the model's tensor: stored keys, by role
         self._wanted = model.state_dict()
-        for key in self._stored.headers:
+        # peft may save a module's untrained original beside it.
+        for key in (key for key in self._stored.headers if ".original_module." not in key):
             name, role = self._place(key)
-            self._parts.setdefault(name, {})[role] = key
+            if ".modules_to_save." not in self._parts.setdefault(name, {}).get(role, ""):
+                self._parts[name][role] = key
         self._ends = end_names(model)
         if self._settings.get("ensure_weight_tying") and is_tied(model.config):
             self._share_embeddings()

@@ -1,5 +1,7 @@
 """A tokenizer's chat template, as lm-eval takes it."""
 
+import json
+import re
 from collections.abc import Callable
 from datetime import date
 
@@ -26,7 +28,7 @@ def chat_template(key: str, source: Source | None) -> Callable[..., str]:
                 tokenize=False,
                 add_generation_prompt=add_generation_prompt,
                 continue_final_message=not add_generation_prompt,
-                strftime_now=_TODAY.strftime,
+                chat_template=_undated(tokenizer.get_chat_template()),
             )
         except Exception as error:
             has_system = messages[0]["role"] == "system"
@@ -41,3 +43,8 @@ def chat_template(key: str, source: Source | None) -> Callable[..., str]:
         return str(text)
 
     return apply
+
+
+def _undated(template: str) -> str:
+    call = r"""strftime_now\(\s*(['"])(.*?)\1\s*\)"""
+    return re.sub(call, lambda found: json.dumps(_TODAY.strftime(found[2])), template)

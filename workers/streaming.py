@@ -68,7 +68,7 @@ def _name_shards(folder: Path, shards: list[list[str]], size: int) -> None:
     if len(shards) == 1:
         (folder / "0").rename(folder / "model.safetensors")
         return
-    places = {}
+    places: dict[str, str] = {}
     for number, names in enumerate(shards):
         file = f"model-{number + 1:05}-of-{len(shards):05}.safetensors"
         (folder / str(number)).rename(folder / file)

@@ -42,7 +42,7 @@ def check(
     remote: Annotated[bool, typer.Option("--remote", help="Have the service check it.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Report all that is wrong with a job, or what it would do. No weights are loaded."""
+    """Report all that is wrong with a job, or what it would do. No model is loaded."""
     from merge_service.display import print_overview, print_warnings
     from merge_service.results import ErrorBody
 

@@ -2,7 +2,6 @@ import json
 import shutil
 
 import pytest
-from safetensors.torch import load_file, save_file
 from transformers import AutoTokenizer
 
 from merge_service.check import check_job, local_site
@@ -13,21 +12,15 @@ from workers.errors import Findings, InputError, Problems
 
 
 def edit_config(**changes):
-    def edit(folder):
-        path = folder / "config.json"
-        path.write_text(json.dumps(json.loads(path.read_text()) | changes))
-
-    return edit
+    return lambda folder: edit_json(folder / "config.json", **changes)
 
 
 def edit_head(change):
-    def edit(folder):
-        tensors = load_file(folder / "model.safetensors")
+    def edit(tensors):
         head = change(tensors.pop("lm_head.weight"))
-        save_file(tensors | head, folder / "edited")
-        (folder / "edited").replace(folder / "model.safetensors")
+        return tensors | head
 
-    return edit
+    return lambda folder: edit_tensors(folder, edit)
 
 
 def truncate(folder):
@@ -76,9 +69,7 @@ def test_a_finetune_that_cannot_be_merged_is_refused_by_its_key(tmp_path, damage
 
 
 def make_a_stranger(folder):
-    tensors = load_file(folder / "model.safetensors")
-    save_file({k: t.flip(0).clone() for k, t in tensors.items()}, folder / "edited")
-    (folder / "edited").replace(folder / "model.safetensors")
+    edit_tensors(folder, lambda tensors: {name: t.flip(0) for name, t in tensors.items()})
 
 
 @pytest.mark.parametrize(

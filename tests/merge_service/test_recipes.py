@@ -1,5 +1,6 @@
 """A recipe gives the scored weights again: through `merge`, and through mergekit."""
 
+import itertools
 import json
 
 import pytest
@@ -12,7 +13,15 @@ from merge_service.recipe import make_recipe, write_recipe
 from merge_service.results import Optimum
 from merge_service.space import parted
 from tests.jobs import checked, job_on
-from tests.models import ARCHITECTURES, DEMO_MODELS, edit_json, load, make_family, random_weights
+from tests.models import (
+    ARCHITECTURES,
+    DEMO_MODELS,
+    edit_json,
+    edit_tensors,
+    load,
+    make_family,
+    random_weights,
+)
 from workers.errors import InputError
 from workers.layout import empty_model
 from workers.merger import Merger
@@ -64,6 +73,9 @@ def by_merge(folder):
 )
 def test_each_deterministic_method_equals_mergekits(tmp_path, merge, tolerance):
     folders = DEMO_MODELS[: 2 if merge.get("method") == "slerp" else 4]
+    if merge.get("density", 1) != 1:
+        # In bfloat16 many differences tie, and mergekit's choice among those is arbitrary.
+        folders = make_family(tmp_path, finetunes=3)
     live = live_and_recipe(folders, tmp_path, **merge)
     torch.testing.assert_close(by_mergekit(tmp_path), live, atol=tolerance, rtol=tolerance)
     torch.testing.assert_close(by_merge(tmp_path), live, atol=0, rtol=0)
@@ -73,7 +85,18 @@ def test_each_deterministic_method_equals_mergekits(tmp_path, merge, tolerance):
 def test_each_architectures_recipe_gives_its_weights_again(tmp_path, monkeypatch, kind):
     monkeypatch.setattr("workers.streaming._LEAST_SHARD_BYTES", 1)
     folders = make_family(tmp_path, kind, **ARCHITECTURES[kind])
-    live = live_and_recipe(folders, tmp_path, "bfloat16", layers_per_group=1, split_attention=True)
+    if kind == "gpt_neox":
+        # mergekit wants the buffers that checkpoints of Pythia's time have.
+        names = itertools.product(range(3), ["bias", "masked_bias", "rotary_emb.inv_freq"])
+        stale = {f"gpt_neox.layers.{n}.attention.{name}": torch.ones(1) for n, name in names}
+        for folder in folders:
+            edit_tensors(folder, lambda tensors: tensors | stale)
+    merge = {
+        "layers_per_group": 1,
+        "split_attention": True,
+        "density": 0.5 if kind == "mixtral" else 1,
+    }
+    live = live_and_recipe(folders, tmp_path, "bfloat16", **merge)
     torch.testing.assert_close(by_mergekit(tmp_path, torch.bfloat16), live, atol=0, rtol=0)
     torch.testing.assert_close(by_merge(tmp_path), live, atol=0, rtol=0)
     assert len(list(tmp_path.glob("ours/*.safetensors"))) > 1
@@ -97,7 +120,10 @@ def test_where_mergekit_would_give_other_weights_there_is_no_configuration(
         model.save_pretrained(folders[1])
     live = live_and_recipe(folders, tmp_path, density=0.5)
     assert not (tmp_path / "mergekit.yaml").exists()
-    assert obstacle in checked(job_on(folders, tmp_path, merge={"density": 0.5})).translation.note
+    assert (
+        "their tokens"
+        in checked(job_on(folders, tmp_path, merge={"density": 0.5})).translation.note
+    )
     torch.testing.assert_close(by_merge(tmp_path), live, atol=0, rtol=0)
 
 

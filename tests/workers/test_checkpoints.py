@@ -14,6 +14,7 @@ from tests.jobs import checked, job_on
 from tests.models import (
     ARCHITECTURES,
     edit_json,
+    edit_tensors,
     load,
     make_family,
     merge_plan,
@@ -41,11 +42,6 @@ def exported(folders, out, weights, dtype="float32", **plan):
     groups = len(rank.merger.layout.groups)
     rank.export([[weight] * groups for weight in weights] or random_weights(0, 2, groups), out)
     return rank.model
-
-
-def edit_tensors(folder, change):
-    save_file(change(load_file(folder / "model.safetensors")), folder / "edited", {"format": "pt"})
-    (folder / "edited").replace(folder / "model.safetensors")
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import statistics
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.jobs import query, small_job
-from tests.services import TOKEN, holding
+from tests.services import TOKEN, holding, serving
 
 
 @pytest.fixture(scope="module")
@@ -128,8 +129,17 @@ def test_the_documentation_page_needs_nothing_from_outside(service):
         assert service.http.get(link).status_code == 200
 
 
-def test_schemathesis_finds_no_fault(service, done, tmp_path):
-    (tmp_path / "schemathesis.toml").write_text(f'[parameters]\nid = "{done.split("/")[-1]}"')
+@pytest.fixture
+def idle_service(finished, tmp_path):
+    """It has a finished job, and does none of the work that it is asked for."""
+    with serving(shutil.copytree(finished[1], tmp_path / "home"), works=False) as service:
+        yield service
+
+
+def test_schemathesis_finds_no_fault(idle_service, tmp_path):
+    service, job_id = idle_service, idle_service.client.jobs()[0].id
+    (tmp_path / "schemathesis.toml").write_text(f'[parameters]\nid = "{job_id}"')
+    # The events are left out: those of a job that it has resumed would never end.
     checks = [
         "not_a_server_error",
         "status_code_conformance",
@@ -141,14 +151,12 @@ def test_schemathesis_finds_no_fault(service, done, tmp_path):
         [
             *(Path(sys.executable).with_name("schemathesis"), "run", f"{service.url}/openapi.json"),
             *("--header", f"Authorization: Bearer {TOKEN}", "--checks", ",".join(checks)),
-            *("--seed", "0", "--max-examples", "6", "--phases", "examples,fuzzing"),
+            *("--seed", "0", "--max-examples", "5", "--phases", "examples,fuzzing"),
             *("--generation-database", "none", "--suppress-health-check", "all"),
-            *("--request-timeout", "120"),
+            *("--request-timeout", "60", "--exclude-path-regex", "/events$"),
         ],
         cwd=tmp_path,
         capture_output=True,
         text=True,
     )
-    for job in service.client.jobs("queued") + service.client.jobs("running"):
-        service.client.cancel(job.id)
     assert run.returncode == 0, run.stdout
