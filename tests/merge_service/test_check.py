@@ -7,7 +7,14 @@ from transformers import AutoTokenizer
 from merge_service.check import check_job, local_site
 from merge_service.spec import parse_job, salvage_job
 from tests.jobs import checked, fill, small_job
-from tests.models import DEMO_MODELS, cache_as_hub_model, demo_rows, write_rows
+from tests.models import (
+    DEMO_MODELS,
+    cache_as_hub_model,
+    demo_rows,
+    edit_json,
+    edit_tensors,
+    write_rows,
+)
 from workers.errors import Findings, InputError, Problems
 
 

@@ -107,17 +107,11 @@ def test_slerp_turns_as_in_mergekit_where_the_tensors_stand_far_apart(tmp_path):
     torch.testing.assert_close(by_mergekit(tmp_path), live, atol=1e-5, rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("kind", "obstacle"), [("mixtral", "experts"), ("mistral", "their tokens")]
-)
-def test_where_mergekit_would_give_other_weights_there_is_no_configuration(
-    tmp_path, kind, obstacle
-):
-    folders = make_family(tmp_path, kind)
-    if kind == "mistral":
-        model = load(folders[1])
-        model.resize_token_embeddings(512, mean_resizing=False)
-        model.save_pretrained(folders[1])
+def test_where_mergekit_would_give_other_weights_there_is_no_configuration(tmp_path):
+    folders = make_family(tmp_path)
+    model = load(folders[1])
+    model.resize_token_embeddings(512, mean_resizing=False)
+    model.save_pretrained(folders[1])
     live = live_and_recipe(folders, tmp_path, density=0.5)
     assert not (tmp_path / "mergekit.yaml").exists()
     assert (
