@@ -79,6 +79,8 @@ def _assemble(job: Job, sources: CheckedSources, tasks: CheckedTasks, clusters: 
     plan, layout = sources.plan, find_layout(sources.model, sources.plan.grouping)
     sorts = METHODS[plan.method].thinning is Trim and plan.density != 1
     fingerprints = {source.key: str(source.fingerprint) for source in plan.sources}
+    if isinstance(ends := getattr(sources.model.config.get_text_config(), "eos_token_id", 0), list):
+        fingerprints["models.tokenizer's end tokens"] = str(ends)
     if plan.tokenizer:
         fingerprints["models.tokenizer"] = plan.sources[plan.tokenizer].key
     return CheckedJob(

@@ -63,6 +63,8 @@ def with_uploads(job: Job, uploads: Sequence[str]) -> Job:
     tasks = [task for task in data["train"]["tasks"] + data["test"]["tasks"] if "dataset" in task]
     for upload in uploads:
         alike = [task for task in tasks if Path(task["dataset"]).name == Path(upload).name]
+        if not alike:
+            raise InputError(f"table: the job names no dataset that is called {Path(upload).name}.")
         if len({task["dataset"] for task in alike}) > 1:
             raise InputError(f"table: two datasets are called {Path(upload).name}. Rename one.")
         for task in alike:

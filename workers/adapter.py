@@ -4,6 +4,7 @@ import math
 import re
 from typing import Any
 
+import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
@@ -64,7 +65,11 @@ class Adapter:
     @property
     def parts_the_head(self) -> bool:
         """Whether it was trained with a head that differs from its embeddings."""
-        return self._parts.get(self._ends[0]) != self._parts.get(self._ends[1])
+        embeddings, head = (self._parts.get(name, {}) for name in self._ends)
+        return embeddings.keys() != head.keys() or not all(
+            torch.equal(self._stored.read(embeddings[role]), self._stored.read(head[role]))
+            for role in head
+        )
 
     def header(self, name: str, base: Tensor) -> Tensor:
         parts = self._parts.get(name, {})

@@ -60,7 +60,9 @@ def differing_settings(source: Source, base: Source) -> Iterator[str]:
             yield f"{source.key} is an adapter of {trained_on}, and is applied to {base.location}."
         return
     configs = [load_config(each).get_text_config() for each in (source, base)]
-    if not source.has_tokenizer and configs[0].vocab_size != configs[1].vocab_size:
+    # A hub model may have one that is not in the cache.
+    is_doubtful = configs[0].vocab_size != configs[1].vocab_size or not is_folder(source)
+    if is_doubtful and not source.has_tokenizer:
         yield (
             f"{source.key} has {configs[0].vocab_size:,} token rows and no tokenizer, so they are "
             "taken to be in the base's order. Save its tokenizer beside it."

@@ -1,5 +1,6 @@
 """Find a source's files, in a folder or on the hub."""
 
+import contextlib
 import hashlib
 import json
 from collections.abc import Iterator, Sequence
@@ -7,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from huggingface_hub import hf_hub_download, try_to_load_from_cache
+from huggingface_hub import file_exists, hf_hub_download, try_to_load_from_cache
 from huggingface_hub.errors import EntryNotFoundError, GatedRepoError, RevisionNotFoundError
 
 from workers.errors import FetchFailed, InputError, describe
@@ -37,9 +38,8 @@ def locate(key: str, name: str, commit: str | None = None) -> Source:
 
 def _pinned(source: Source, name: str) -> Source:
     key, config = source.key, _file(source, "config.json")
-    # A folder may have both configs. It is an adapter unless it has whole weights too.
-    is_whole = config and not (is_folder(source) and not any(_present(source, _WEIGHT_FILES)))
-    if not is_whole and (adapter := _file(source, ADAPTER_CONFIG)):
+    # With both configs, it is an adapter unless it has whole weights too.
+    if (adapter := _file(source, ADAPTER_CONFIG)) and not (config and _has_whole_weights(source)):
         source, config = replace(source, is_adapter=True), adapter
     if config is None:
         if not is_folder(source):
@@ -79,7 +79,8 @@ def verify(source: Source) -> None:
 def weight_files(source: Source) -> list[Path]:
     """The files that hold the weights. Those of a hub model are downloaded."""
     names = _ADAPTER_FILES if source.is_adapter else _WEIGHT_FILES
-    for path in _present(source, names):
+    cached = None if is_folder(source) or source.is_adapter else _cached_format(source)
+    for path in _present(source, [cached] if cached else names):
         is_index = path.suffix == ".json"
         return [_shard(source, name) for name in _shard_names(source, path)] if is_index else [path]
     raise _lacks(source, f"has no weights ({' or '.join(names)}, whole or in shards)")
@@ -102,19 +103,33 @@ def read_settings(source: Source, name: str) -> dict[str, Any]:
 
 def needs_download(source: Source) -> bool:
     """Whether its weights are still to come. An adapter's are small, and fetched at once."""
+    return not (is_folder(source) or source.is_adapter or _cached_format(source))
+
+
+def _cached_format(source: Source) -> str | None:
+    """The first of a hub model's formats of which all files are here."""
 
     def cached(name: str) -> Path | None:
         found = try_to_load_from_cache(source.location, name, revision=source.revision)
         return Path(found) if isinstance(found, str) else None
 
-    if is_folder(source) or source.is_adapter:
-        return False
     for name in _WEIGHT_FILES:
-        if cached(name):
-            return False
-        if index := cached(f"{name}.index.json"):
-            return not all(map(cached, _shard_names(source, index)))
-    return True
+        index = cached(f"{name}.index.json")
+        if cached(name) or (index and all(map(cached, _shard_names(source, index)))):
+            return name
+    return None
+
+
+def _has_whole_weights(source: Source) -> bool:
+    """It fetches none of them."""
+    if is_folder(source):
+        return any(_present(source, _WEIGHT_FILES))
+    names = (name + ending for name in _WEIGHT_FILES for ending in ("", ".index.json"))
+    with contextlib.suppress(OSError):  # offline
+        return bool(_cached_format(source)) or any(
+            file_exists(source.location, name, revision=source.revision) for name in names
+        )
+    return False
 
 
 def _fingerprint(source: Source) -> str:

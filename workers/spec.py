@@ -79,7 +79,8 @@ class TableTask(_Task):
         if self.stop is not None or self.chat_template:
             return self.stop or []
         lead = self.prompt.partition("{question}")[0].rstrip().rpartition("\n")[2]
-        return [f"\n{lead}"] if lead else []
+        # A rule, a bullet or ### may well stand in an answer.
+        return [f"\n{lead}"] if any(character.isalpha() for character in lead) else []
 
     @field_validator("prompt")
     @classmethod

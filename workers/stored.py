@@ -18,6 +18,7 @@ class StoredTensors:
     def __init__(self, source: Source) -> None:
         self.headers: dict[str, torch.Tensor] = {}  # meta tensors: a shape and a dtype
         self._paths: dict[str, Path] = {}
+        self._unmappable: dict[Path, dict[str, torch.Tensor]] = {}
         for path in weight_files(source):
             header = _header(source, path)
             self.headers |= header
@@ -30,10 +31,12 @@ class StoredTensors:
         if path.suffix == ".safetensors":
             with safe_open(path, framework="pt") as file:
                 tensor = file.get_tensor(key)
+        elif _is_zip(path):
+            tensor = torch.load(path, map_location="cpu", weights_only=True, mmap=True)[key]
         else:
-            tensor = torch.load(path, map_location="cpu", weights_only=True, mmap=_is_zip(path))[
-                key
-            ]
+            if path not in self._unmappable:
+                self._unmappable[path] = torch.load(path, map_location="cpu", weights_only=True)
+            tensor = self._unmappable[path][key]
         return tensor.detach()
 
 

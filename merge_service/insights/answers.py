@@ -1,5 +1,6 @@
 """The questions, with each optimum's and each baseline's answer, and why one counted as wrong."""
 
+import math
 from typing import Literal
 
 from pydantic import Field
@@ -68,7 +69,9 @@ def answers(
 def _answer(outcome: Outcome, index: int, question: ShownQuestion, task: Task) -> Answer:
     text, score = outcome.answers[index], outcome.question_scores[index]
     fault = why_wrong(text, question.reference, task, index in outcome.cut_off)
-    return Answer(text=text, score=score, fault=fault if score == 0 else None)
+    # Where lower is better, the best score is minus zero.
+    is_wrong = score == 0 and math.copysign(1, score) > 0
+    return Answer(text=text, score=score, fault=fault if is_wrong else None)
 
 
 def why_wrong(text: str | None, reference: str, task: Task, is_cut_off: bool) -> Fault:

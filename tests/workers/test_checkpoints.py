@@ -13,6 +13,7 @@ from transformers import AutoTokenizer
 from tests.jobs import checked, job_on
 from tests.models import (
     ARCHITECTURES,
+    cache_as_hub_model,
     edit_json,
     edit_tensors,
     load,
@@ -269,6 +270,16 @@ def test_an_adapter_with_added_tokens_can_bring_its_tokenizer(family, tmp_path):
     assert merged_with(folders, 1).config.vocab_size == len(tokenizer) - 1
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_adapter_that_saved_its_tied_embeddings_twice_keeps_the_tie(tmp_path):
+    (base,) = make_family(tmp_path, "llama", finetunes=0, tie_word_embeddings=True)
+    adapted = adapt(base, tmp_path / "adapter", rows=512, **LINEAR)
+    model = merged_with([base, tmp_path / "adapter"], 1)
+    assert model.lm_head.weight is model.model.embed_tokens.weight
+    expected = adapted(TOKENS).logits[..., : model.config.vocab_size]
+    torch.testing.assert_close(model(TOKENS).logits, expected, atol=1e-4, rtol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("settings", "family_settings", "message"),
     [
@@ -287,6 +298,17 @@ def test_an_adapter_that_cannot_be_added_is_refused(
         checked(job_on([family[0], tmp_path / "adapter"], tmp_path))
     with pytest.raises(InputError, match=r"^models.base is an adapter"):
         checked(job_on([tmp_path / "adapter", family[1]], tmp_path))
+
+
+def test_a_cached_adapter_or_pickle_from_the_hub_is_read_as_its_folder_is(family, tmp_path):
+    adapt(family[0], tmp_path / "adapter", **LINEAR)
+    shutil.copy(family[0] / "config.json", tmp_path / "adapter")
+    pickled(load(family[1]), family[1])
+    (family[1] / "model.safetensors").unlink()
+    folders, names = [tmp_path / "adapter", family[1]], ["cached/adapter", "cached/pickle"]
+    for folder, name in zip(folders, names, strict=True):
+        cache_as_hub_model(folder, name, "a" * 40)
+    assert_same(merged_with([family[0], *names], 1, 1), merged_with([family[0], *folders], 1, 1))
 
 
 def test_a_worker_names_the_tensor_that_is_not_finite(family):

@@ -4,6 +4,7 @@ import datetime
 import shutil
 
 import pytest
+from lm_eval.models.utils import postprocess_generated_text
 from transformers import AutoTokenizer
 
 from tests.models import (
@@ -17,6 +18,7 @@ from tests.models import (
     write_rows,
 )
 from workers.errors import InputError
+from workers.evaluator import Evaluator
 from workers.plan import RankSettings, Work
 from workers.rank import Rank
 
@@ -89,15 +91,19 @@ def test_a_template_that_cannot_serve_is_refused(ask, template, message):
         ask(template, chat_template=True, system="Be brief.")
 
 
-def test_an_answer_that_runs_on_into_a_new_question_is_cut_there(ask):
-    # The base writes one sum after another. The prompt's lead is made the start of its second.
-    for digit in "123456789":
-        prompt = f"{digit}{{question}}\n"
-        _, whole = ask(weight=0, prompt=prompt, stop=[], max_new_tokens=30)
-        if f"\n{digit}" in whole:
-            break
-    _, cut = ask(weight=0, prompt=prompt, max_new_tokens=30)
-    assert cut == whole.partition(f"\n{digit}")[0] != whole
+def test_an_answer_that_runs_on_into_a_new_question_is_cut_there():
+    class Parrot:
+        def respond(self, requests):
+            text = " It is 7.\n#### 7\nQuestion: And 1+1?\nAnswer: 2"
+            return [postprocess_generated_text(text, r.args[1]["until"], None) for r in requests]
+
+    def answer(**task):
+        return Evaluator(question_plan([demo_task(**task)]), Parrot()).score("train").answers[0]
+
+    prompt = "Solve this.\nQuestion: {question}\nAnswer:"
+    assert answer(prompt=prompt) == " It is 7.\n#### 7"
+    assert answer(prompt=prompt, stop=[]).endswith("Answer: 2")
+    assert answer(prompt="### {question}").endswith("Answer: 2")
 
 
 def test_any_end_token_of_the_generation_config_ends_an_answer(ask):

@@ -109,8 +109,28 @@ def test_questions_and_numbers_need_no_header_and_lose_no_first_row(tmp_path, de
     assert read(tmp_path, "a.csv", delimited(PAIRS, delimiter)) == PAIRS
 
 
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.tsv", 'question\tanswer\n"Al has 3\t3\nA pipe is 5"\t5\n', "a quote astray"),
+        ("a.csv", "question;answer\nPi?;3,142\n", "3,142 in line 2"),
+        ("a.csv", "a,1\nquestion,answer\nb,2\n", "1 filled row above its header"),
+        ("a.csv", "Test set,2024\nb,2\n", "its first question is 'Test set'"),
+    ],
+)
+def test_what_could_be_meant_otherwise_is_warned_of(tmp_path, name, content, message):
+    (tmp_path / name).write_text(content)
+    read_table("task", TableTask(dataset=str(tmp_path / name)), findings=(findings := Findings()))
+    assert [message in str(warning) for warning in findings.warnings] == [True]
+
+
+def test_named_columns_are_not_split_at_a_questions_comma(tmp_path):
+    rows = read(tmp_path, "a.csv", "Tom has 3, Ann 2?;5\n", columns=["question", "answer"])
+    assert rows == (("Tom has 3, Ann 2?", "5"),)
+
+
 def test_numeric_columns_are_never_written_with_an_exponent(tmp_path):
-    table = pyarrow.table({"q": ["a", "b"], "n": [1e-7, 2e21]})
+    table = pyarrow.table({"q": ["a", "b"], "n": pyarrow.array([1e-7, 2e21], "float32")})
     pyarrow.parquet.write_table(table, tmp_path / "a.parquet")
     task = TableTask(dataset=str(tmp_path / "a.parquet"), question="q", answer="n")
     assert read_table("task", task) == (("a", "0.0000001"), ("b", "2" + "0" * 21))
@@ -141,6 +161,12 @@ def test_any_cells_survive_a_round_trip(tmp_path, pairs, delimiter):
         ("a.csv", "0,1\nWhat is 1+1?,2\n", "`columns:`"),
         ("a.csv", "Question,QUESTION,answer\na,b,1\n", "could be 'question'"),
         ("a.csv", "question,answer\na,1\nTotal,1\n", "a sum and no question"),
+        ("a.csv", "question,answer,\na,2,125\n", "3 cells in line 2"),
+        ("a.csv", "question,answer\na,1\nQuestion,Answer\n", "a header among its rows, in line 3"),
+        *(
+            ("a.tsv", f"question\tanswer\na\t{answer}\n", "cannot use")
+            for answer in ("3,50 €", "12,5%", "1 234 kg", "1'234", "10^3", "1月2日")
+        ),
         ("a.xlsx", "question", "not an xlsx"),
         ("a.csv", "question,answer\na,1\nb,\n", "empty 'answer' in line 3"),
         ("a.csv", "question,answer\na,2,125\n", "3 cells in line 2"),

@@ -59,6 +59,7 @@ class Trim:
             last = torch.tensor(kept, device=base.device) - 1
             found = zip(sizes[last].tolist(), places[last].tolist(), strict=True)
             self._smallest.append(dict(zip(kept, found, strict=True)))
+            del sizes, places  # before the next sort needs the room
 
     def settings(self, finetune: int, density: float) -> tuple[float, tuple[int, int, int]]:
         size, place = (-1.0, 0) if density == 1 else self._smallest[finetune][self._kept(density)]

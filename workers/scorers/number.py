@@ -13,11 +13,13 @@ _MISLEADING = re.compile(
     """,
     re.VERBOSE,
 )
+_BRIEF = 16  # characters
 
 
 def accepts(reference: str) -> bool:
-    # A worked solution may hold many numbers, but a bare 1,5 or 1e5 would be misread.
-    bare = re.fullmatch(r"[\d\s.,+eE-]+", reference)
+    # A worked solution may hold many numbers, but 1,5 kg or 1e5 would be misread.
+    is_brief = len(reference.strip()) <= _BRIEF and not re.search("=|####", reference)
+    bare = is_brief or re.fullmatch(r"[\d\s.,+eE-]+", reference)
     count = len(all_numbers(reference))
     return (count == 1 if bare else count >= 1) and not _MISLEADING.search(reference)
 

@@ -66,6 +66,8 @@ def _pair(place: str, row: Any, task: TableTask) -> tuple[str, str]:
     if not isinstance(row, dict):
         raise Unreadable(f"has no named columns in {place}: each row must be an object.")
     question, answer = (_cell(place, row, role, task) for role in ("question", "answer"))
+    if find_column(task.question, [question]) and find_column(task.answer, [answer]):
+        raise Unreadable(f"has a header among its rows, in {place}: remove it, or `columns:`.")
     if not SCORERS[task.scorer].accepts(answer):
         raise Unreadable(
             f"has the answer {answer[:40]!r} in {place}, which the scorer '{task.scorer}' cannot "

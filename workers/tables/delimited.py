@@ -2,16 +2,23 @@
 
 import csv
 import io
+import re
 
 from workers.tables.reading import LINES_BEFORE_A_HEADER, Rows, Table, Unreadable, refuse_twins
+
+# Semicolons are the delimiter of places that write a decimal comma.
+_EITHER_WAY = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def read(table: Table) -> Rows:
     text = table.text()
     skip, delimiter, header = _find_header(text, table)
+    while header and not header[-1]:
+        header = header[:-1]
     refuse_twins(header)
     body = "\n".join(text.split("\n")[skip:])
     reader = csv.reader(io.StringIO(body), delimiter=delimiter, strict=True)
+    has_warned = False
     try:
         for cells in reader:
             place = f"line {skip + reader.line_num}"
@@ -20,7 +27,17 @@ def read(table: Table) -> Rows:
                     f"has {len(cells)} cells in {place} and {len(header)} columns: put cells "
                     f"that hold {delimiter!r} in double quotes."
                 )
+            if any(re.search(r"\t.*\n", cell) for cell in cells) and delimiter == "\t":
+                table.warn(
+                    f"has a cell in quotes that spans rows up to {place}. Is a quote astray?"
+                )
             cells = [cell.strip() for cell in cells] + [""] * len(header)
+            if delimiter == ";" and not has_warned:
+                for cell in filter(_EITHER_WAY.fullmatch, cells):
+                    has_warned = True
+                    table.warn(
+                        f"has {cell} in {place}. A comma is read as in 1,000, a point as in 0.5."
+                    )
             yield place, dict(zip(header, cells, strict=False))
     except csv.Error as error:
         raise Unreadable(
@@ -39,14 +56,15 @@ def _find_header(text: str, table: Table) -> tuple[int, str, list[str]]:
         for delimiter in delimiters
         if line.strip() and len(line) < csv.field_size_limit()
     ]
+    # A tab or a semicolon is seldom part of a question, and a comma often.
+    first = sorted(candidates[: len(delimiters)], key=lambda each: "\t;,".index(each[1]))
     if columns := table.task.columns:
-        fitting = (delimiter for _, delimiter, row in candidates if len(row) == len(columns))
+        fitting = (delimiter for _, delimiter, cells in first if len(cells) == len(columns))
         return 0, next(fitting, delimiters[0]), columns
     best = max(candidates, key=lambda c: table.names_found(c[2]), default=(0, delimiters[0], []))
     if not table.names_found(best[2]):
-        # A tab or a semicolon is seldom part of a question, and a comma often.
-        first = sorted(candidates[: len(delimiters)], key=lambda each: "\t;,".index(each[1]))
         for _, delimiter, cells in first:
             if table.is_first_question(cells):
-                return 0, delimiter, ["question", "answer"]
+                return 0, delimiter, table.assume_columns(cells)
+    table.pass_over([cells for at, each, cells in candidates if at < best[0] and each == best[1]])
     return best

@@ -2,7 +2,8 @@
 
 from workers.errors import describe, suggest
 from workers.hub_ids import split_hub_id
-from workers.tables.reading import Rows, Table, Unreadable, numbered
+from workers.tables.parquet import arrow_rows
+from workers.tables.reading import Rows, Table, Unreadable
 
 
 def read(key: str, table: Table) -> Rows:
@@ -26,4 +27,4 @@ def read(key: str, table: Table) -> Rows:
     split = task.split or next(iter(splits))
     if split not in splits:
         raise Unreadable(f"has no split '{split}'. {suggest(split, splits)}")
-    return numbered(splits[split])
+    return arrow_rows(splits[split].with_format("arrow")[:])

@@ -1,5 +1,7 @@
 """Parquet files."""
 
+from typing import Any
+
 from workers.errors import describe
 from workers.tables.reading import Rows, Table, Unreadable, numbered
 
@@ -8,6 +10,17 @@ def read(table: Table) -> Rows:
     import pyarrow.parquet
 
     try:
-        return numbered(pyarrow.parquet.read_table(table.path).to_pylist())
+        return arrow_rows(pyarrow.parquet.read_table(table.path))
     except pyarrow.ArrowException as error:
         raise Unreadable(f"is not a Parquet file ({describe(error)}).") from None
+
+
+def arrow_rows(table: Any) -> Rows:
+    import pyarrow
+
+    for index, field in enumerate(table.schema):
+        if pyarrow.types.is_float32(field.type):
+            # By way of text, or its 0.1 would become 0.10000000149.
+            widened = table.column(index).cast("string").cast("double")
+            table = table.set_column(index, field.name, widened)
+    return numbered(table.to_pylist())

@@ -52,6 +52,17 @@ class Table:
         is_bare = not any(character.isalpha() for character in cells[1])
         return is_bare and SCORERS["number"].accepts(cells[1]) and not _is_number(cells[0])
 
+    def assume_columns(self, first: Sequence[str]) -> list[str]:
+        self.warn(
+            f"has no header, so its first question is {first[0][:40]!r}. `columns:` settles it."
+        )
+        return ["question", "answer"]
+
+    def pass_over(self, rows: Sequence[Sequence[str]]) -> None:
+        """What stands above the header. A title fills one cell."""
+        if count := sum(sum(map(bool, cells)) > 1 for cells in rows):
+            self.warn(f"has {count} filled row{'s' * (count > 1)} above its header, left out.")
+
 
 def _is_number(cell: str) -> bool:
     """As is the header 0, 1 that pandas writes for columns with no names."""

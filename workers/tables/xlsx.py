@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from workers.errors import describe, suggest
@@ -73,9 +73,10 @@ def _choose_sheet(table: Table, sheets: dict[str, list[list[Any]]]) -> list[list
         if name not in sheets:
             raise Unreadable(f"has no sheet '{name}'. {suggest(name, sheets)}")
         return sheets[name]
+    quiet = replace(table, warn=lambda _: None)
     filled = [name for name, rows in sheets.items() if any(map(any, rows))]
     fitting = [
-        name for name in filled if table.names_found(_find_header(table, sheets[name])[1]) == 2
+        name for name in filled if table.names_found(_find_header(quiet, sheets[name])[1]) == 2
     ]
     if len(choices := fitting or filled) > 1:
         raise Unreadable(f"has the sheets {', '.join(choices)}: choose one with `sheet:`.")
@@ -92,5 +93,6 @@ def _find_header(table: Table, rows: list[list[Any]]) -> tuple[int, list[str]]:
     candidates = [(number, cells) for number, cells in enumerate(texts, start=1) if any(cells)]
     best = max(candidates, key=lambda each: table.names_found(each[1]), default=(0, []))
     if not table.names_found(best[1]) and table.is_first_question(best[1]):
-        return 0, ["question", "answer"]
+        return 0, table.assume_columns(best[1])
+    table.pass_over(texts[: max(0, best[0] - 1)])
     return best

@@ -28,9 +28,11 @@ export function answersView(id, refresh) {
       return fill(element, empty("No answers yet", `Answers are kept for the optima and the baselines. ${when}`));
     }
     const total = h("span.muted.grow.end", counted(page.total, "question"), page.left > 0 && `; this report leaves out the last ${count(page.left)}`);
-    const none = filter === "all"
-      ? empty("No questions were kept", "This job is from an earlier version.")
-      : empty("They agree on every question", "Choose another filter to see the answers.");
+    const isAlone = page.models.filter((model) => filter === "any" || model.cluster != null).length < 2;
+    const none =
+      filter === "all"
+        ? empty("No questions were kept", "This job is from an earlier version.")
+        : empty(isAlone ? "Too few of these have been scored to differ" : "No disagreement was found", "Choose another filter to see the answers.");
     fill(
       element,
       h("div.row", choice("Questions", splits, split, choose("split")), choice("Show", FILTERS, filter, choose("show")), total),

@@ -20,10 +20,11 @@ function nodes(children) {
   return children.flat(Infinity).filter((child) => child != null && child !== false && child !== "");
 }
 
-/** Replace the children, if they differ. The control that had the focus keeps it, by its `name`. */
+/** Replace the children, if they differ. The control that had the focus keeps it, by its `name`.
+ *  While a button among them is busy, they stay. */
 export function fill(element, ...children) {
   const fresh = h("div", children);
-  if (fresh.innerHTML === element.innerHTML) return;
+  if (fresh.innerHTML === element.innerHTML || element.querySelector("[aria-busy]")) return;
   const focused = element.contains(document.activeElement) && document.activeElement.getAttribute("name");
   const scrolled = [...element.querySelectorAll(".scroll")].map((each) => each.scrollLeft);
   element.replaceChildren(...fresh.childNodes);

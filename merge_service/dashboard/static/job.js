@@ -49,7 +49,7 @@ export function jobPage(id, wanted, refresh) {
       [data, shown, view.isStale] = [{ job, overview, result }, stand, true];
     }
     if (view.isStale || view.isBusy) {
-      view.isStale = false;
+      view.isStale = Boolean(view.element.querySelector("[aria-busy]")); // then it could not change
       try {
         await view.update(data);
       } catch (error) {

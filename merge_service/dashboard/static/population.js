@@ -19,7 +19,7 @@ export function populationView(id, refresh) {
   const picker = choice("Colour by", [["cluster", "Cluster"], ["score", "Score"]], colour(), (value) => (remember({ colour: value }), refresh()));
   const content = card(null, h("div.row", h("label.grow", h("span", "Generation ", number), slider), picker), plot, note);
 
-  async function update({ job }) {
+  async function update({ job, overview }) {
     const total = (await source.generations(id)).length;
     content.hidden = !total;
     fill(missing, content.hidden && nothingYet(job, "population", "after the first generation"));
@@ -31,7 +31,7 @@ export function populationView(id, refresh) {
     const shown = percent(page.explained[0] + page.explained[1]);
     fill(note, `These two directions hold ${shown} of the spread of the whole search, so points that look close may still differ.`);
     const side = (index, range) => axis(`Component ${index + 1} (${percent(page.explained[index])})`, { range: padded(range) });
-    const traces = colour() === "score" ? byScore(page) : byCluster(page.frames[0]);
+    const traces = colour() === "score" ? byScore(page) : byCluster(page.frames[0], overview);
     await draw(plot, traces, { xaxis: side(0, page.x_range), yaxis: side(1, page.y_range), showlegend: colour() === "cluster" });
   }
 
@@ -50,11 +50,12 @@ function points(frame, indices, marker) {
   return { x: pick("x"), y: pick("y"), text, mode: "markers", hoverinfo: "text", marker: { size: 10, line: outline, ...marker } };
 }
 
-function byCluster(frame) {
+function byCluster(frame, overview) {
+  const isHybrid = ["schedpol", "adapol"].includes(overview?.optimizer);
   const groups = [...Map.groupBy(frame.x.keys(), (index) => frame.cluster[index])].sort(([a], [b]) => (a ?? Infinity) - (b ?? Infinity));
   return groups.map(([cluster, indices]) =>
     cluster == null
-      ? { ...points(frame, indices, { color: themed("neutral") }), name: "OVI, in no cluster" }
+      ? { ...points(frame, indices, { color: themed("neutral") }), name: isHybrid ? "OVI, in no cluster" : "Candidates" }
       : { ...points(frame, indices, { color: clusterColour(cluster), symbol: shape(cluster) }), name: `Cluster ${cluster}` },
   );
 }

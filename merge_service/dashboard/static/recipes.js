@@ -34,7 +34,7 @@ function scale(low, high, reach) {
   const colours = stops.map((stop) => `${shade(stop, reach)} ${(100 * (stop - low)) / (high - low || 1)}%`);
   return h(
     "div.row.muted",
-    h("span.grow", "How much of each finetune goes into each part of the model. 0 is none of it, and 1 all of it."),
+    h("span.grow", "The weight of each finetune in each part of the model. 0 leaves it out."),
     h("span.row", String(low), h("span.ramp", { style: { background: `linear-gradient(to right in oklab, ${colours})` } }), String(high)),
   );
 }

@@ -16,13 +16,23 @@ train:
 const draft = h("textarea", { rows: 14, spellcheck: "false", placeholder: EXAMPLE, "aria-label": "The job" });
 const jobFile = h("input", { type: "file", accept: ".yaml,.yml,.json" });
 const tables = h("input", { type: "file", multiple: true, accept: ".jsonl,.json,.csv,.tsv,.xlsx,.parquet" });
+const findings = h("div.stack", { "aria-live": "polite" });
 
 jobFile.addEventListener("change", async () => {
-  if (jobFile.files.length) draft.value = await jobFile.files[0].text();
+  if (!jobFile.files.length) return;
+  const content = new Uint8Array(await jobFile.files[0].arrayBuffer());
+  const encoding = { "255,254": "utf-16le", "254,255": "utf-16be" }[content.slice(0, 2).join()] ?? "utf-8";
+  try {
+    draft.value = new TextDecoder(encoding, { fatal: true }).decode(content);
+    fill(findings);
+  } catch {
+    draft.value = "";
+    fill(findings, notice("problem", "The job file is not UTF-8 text: save it as UTF-8."));
+  }
 });
 
 export function submitPage() {
-  const findings = h("div.stack", { "aria-live": "polite" });
+  fill(findings);
 
   async function send(route) {
     if (!draft.value.trim()) throw new Error("Choose a job file, or write the job in the box.");

@@ -33,12 +33,13 @@ export function verdict({ job, overview, result }, comparisons) {
           ],
       isBetter && ` That is ${signed(lead)} over the best baseline, ${rival.name}.`,
     ),
-    lead != null && !isBetter && notice("caution", doubt(lead, rival, key)),
+    lead != null && !isBetter && notice("caution", doubt(lead, rival, key, pair?.told_apart)),
   ];
 }
 
-function doubt(lead, rival, key) {
+function doubt(lead, rival, key, isClear) {
   const baseline = `the baseline ${rival.name} (${score(rival[key])})`;
+  if (isClear) return `It is clearly worse than ${baseline}. Take that instead.`;
   return lead > 0
     ? `Its lead over ${baseline} could be chance, on this many questions.`
     : `It does not beat ${baseline}, which may serve you as well.`;

@@ -47,4 +47,5 @@ def page(browser, service):
     page.faults = faults
     yield page
     context.close()
-    assert [f for f in faults if not any(str(each) in f for each in page.tolerated)] == []
+    tolerated = [f"status of {t} " if isinstance(t, int) else t for t in page.tolerated]
+    assert [fault for fault in faults if not any(each in fault for each in tolerated)] == []
