@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-clusters lint
 
 install: .venv/installed
 
@@ -19,7 +19,10 @@ demo: install
 test: install
 	@# The dashboard's tests drive a real browser.
 	@command -v chromium > /dev/null || { apt-get update -qq && apt-get install -y -qq chromium; }
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not cluster"
+
+test-clusters: install
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m cluster
 
 lint: install
 	$(BIN)/ruff check .

@@ -118,6 +118,7 @@ def probe(group):
     )
 
 
+@pytest.mark.cluster
 def test_the_images_command_serves_and_passes_its_health_check(tmp_path):
     assert not any("command" in service for service in COMPOSE["services"].values())
     with machines(tmp_path) as (run, client):
@@ -127,6 +128,7 @@ def test_the_images_command_serves_and_passes_its_health_check(tmp_path):
         assert client.get("/v1/jobs").json()["jobs"] == []
 
 
+@pytest.mark.cluster
 def test_kuberays_commands_bring_up_a_cluster_that_places_a_gang_on_four_gpus(tmp_path):
     coordinator = HEAD["template"]["spec"]["containers"][1]
     smi = tmp_path / "bin" / "nvidia-smi"
@@ -155,6 +157,7 @@ def test_kuberays_commands_bring_up_a_cluster_that_places_a_gang_on_four_gpus(tm
         )
 
 
+@pytest.mark.cluster
 def test_the_launchers_commands_bring_up_a_cluster_and_the_service(tmp_path):
     with machines(tmp_path) as (run, client):
         run(LAUNCHER["head_start_ray_commands"])

@@ -74,8 +74,8 @@ class Footprint:
         pinned = sum(1 << (size - 1).bit_length() for size in owned) if streamed else 0
         staging = int(bucket / width * sum(self.source_widths)) if streamed else 0
         kv_cache, activations = self._scoring(settings.batch_size)
-        # The plain merge holds about three float32 chunks for each source, before scoring begins.
-        merging = 4 * CHUNK[settings.device] * (3 * len(self.source_widths) + 1)
+        # The plain merge holds about four float32 chunks for each source, before scoring begins.
+        merging = 4 * CHUNK[settings.device] * 4 * len(self.source_widths)
         if self.sorts:
             merging = max(merging, _SORTING_BYTES * max(slot.size for slot in share))
         return Need(

@@ -7,6 +7,8 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import pytest
+
 from tests.clusters import JOIN, hiding, is_up, private_network, service_client
 from tests.jobs import command, contents, kill_session, started, wait_until
 from tests.models import DEMO, DEMO_MODELS
@@ -15,8 +17,9 @@ ADDRESS = "127.0.0.1:6379"
 SMALL = ["--object-store-memory=100000000", "--block"]
 
 
-def test_a_job_waits_for_a_node_outlives_it_and_ends_on_another(survivors, tmp_path):
-    job, out = survivors.job, survivors.undisturbed
+@pytest.mark.cluster
+def test_a_job_waits_for_a_node_outlives_it_and_ends_on_another(finished, tmp_path):
+    job, out, _ = finished
     home, data = tmp_path / "home", Path(job["train"]["tasks"][0]["dataset"]).parent
     unshared = shutil.copytree(DEMO_MODELS[0], tmp_path / "unshared")
     with contextlib.ExitStack() as stack:

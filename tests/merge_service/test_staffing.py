@@ -19,7 +19,7 @@ from workers.errors import InputError
 from workers.layout import empty_model, find_layout
 from workers.lengths import Lengths
 from workers.memory import Footprint
-from workers.plan import Node, RankSettings, Work
+from workers.plan import Grouping, Node, RankSettings, Work
 from workers.rank import Rank
 
 GB = 10**9
@@ -30,7 +30,7 @@ def paper(tmp_path_factory):
     """The paper's job, with prompts of 400 tokens."""
     config = MistralConfig()  # its defaults are Mistral-7B-v0.1's
     lengths = Lengths(generated_rows=1069, prompt=400, with_answer=1424)
-    footprint = Footprint(config, find_layout(empty_model(config), 4), [2] * 4, lengths)
+    footprint = Footprint(config, find_layout(empty_model(config), Grouping(4)), [2] * 4, lengths)
     job = checked(small_job(tmp_path_factory.mktemp("job"), optimizer={"population": 128}))
     return dataclasses.replace(job, footprint=footprint)
 

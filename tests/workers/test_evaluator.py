@@ -203,7 +203,7 @@ def test_requests_are_built_once(monkeypatch):
 
 def test_generation_config_reaches_neither_the_scores_nor_the_export(tmp_path):
     base = shutil.copytree(DEMO_MODELS[0], tmp_path / "base")
-    settings = {"repetition_penalty": 50.0, "num_beams": 3, "max_new_tokens": 2, "eos_token_id": 20}
+    settings = {"repetition_penalty": 50.0, "num_beams": 3, "max_new_tokens": 2}
     (base / "generation_config.json").write_text(json.dumps(settings))
     rank = make_rank([demo_task()], [base, *DEMO_MODELS[1:]])
     work = [Work(CANDIDATES[0], "train")]

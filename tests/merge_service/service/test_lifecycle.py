@@ -16,7 +16,6 @@ from merge_service.insights.landscape import Grid
 from tests.jobs import checked, contents, query, small_job, wait_until
 from tests.models import DEMO_MODELS, demo_rows, write_rows
 from tests.services import holding
-from workers.methods.ties import ties
 from workers.plan import RankSettings, Work
 from workers.rank import Rank
 
@@ -36,8 +35,11 @@ def resumed(service, job_id, **how):
 def head_of(weights):
     """By the method's definition, from the sources' files."""
     base, *finetunes = (load_file(m / "model.safetensors")["lm_head.weight"] for m in DEMO_MODELS)
-    column = torch.tensor([row[-1] for row in weights])
-    return ties(base.float(), [finetune.float() for finetune in finetunes], column)
+    changes = torch.stack(
+        [row[-1] * (f.float() - base.float()) for row, f in zip(weights, finetunes, strict=True)]
+    )
+    agrees = (changes >= 0) == (changes.sum(dim=0) >= 0)
+    return base.float() + (changes * agrees).sum(dim=0)
 
 
 def test_jobs_run_in_order_on_the_same_ranks_and_as_on_fresh_ones(service, finished, tmp_path):
