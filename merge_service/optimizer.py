@@ -116,12 +116,17 @@ def _build(job: Job, shape: tuple[int, int], generations: int) -> tuple[Any, Any
             f"optimizer.name: there is no optimizer '{spec.name}'. {suggest(spec.name, ALGORITHMS)}"
         )
         raise findings.refusal()
+    if spec.name == "random" and spec.init_range != type(spec)().init_range:
+        findings.add("optimizer.init_range: random does not use it: remove the key.")
+    if spec.name == "es_ovi" and (spec.alpha or 0) > 1:
+        findings.add("optimizer.alpha: for es_ovi it is OVI's share, from 0 to 1.")
     given = spec.model_dump(
         exclude_none=True, exclude={"name", "population", "generations", "init_range"}
     )
     defaults = {
         "clusters": min(4, spec.population),
         "ovi_generations": generations * 2 // 3,
+        "generations": generations,
         "scale_beta": spec.beta is None,
     }
     settings = defaults | given
@@ -129,7 +134,11 @@ def _build(job: Job, shape: tuple[int, int], generations: int) -> tuple[Any, Any
 
     kind: Any = ALGORITHMS[spec.name]
     arguments = {k: settings.pop(k) for k in inspect.signature(kind).parameters if k in settings}
-    algorithm = _algorithm(kind, spec.population, shape, **arguments)
+    try:
+        algorithm = _algorithm(kind, spec.population, shape, **arguments)
+    except ValueError as error:
+        findings.add(f"optimizer.population: {error}")
+        raise findings.refusal() from None
     params = algorithm.default_params
     fields = {
         f.name: settings.pop(f.name) for f in dataclasses.fields(params) if f.name in settings
@@ -138,4 +147,8 @@ def _build(job: Job, shape: tuple[int, int], generations: int) -> tuple[Any, Any
         if key in given:
             findings.add(f"optimizer.{key}: {spec.name} does not use it: remove the key.")
     findings.refuse_if_any()
+    if "learning_rate" in vars(params) and spec.learning_rate is None:
+        # A step goes as the rate over sigma, and should grow with sigma as OVI's does.
+        ratio = fields.get("sigma", params.sigma) / params.sigma
+        fields["learning_rate"] = params.learning_rate * ratio**2
     return algorithm, params.replace(**fields)

@@ -57,7 +57,10 @@ class Optimizer(Section):
     population: int = Field(128, ge=2, le=limits.POPULATION)
     generations: int = Field(60, ge=1, le=limits.GENERATIONS)
     init_range: Range = (0.5, 0.8)
-    sigma: float | None = Field(None, gt=0)
+    sigma: float | None = Field(None, ge=1e-6, le=1e6)
+    sigma_decay: float | None = Field(None, gt=0, le=1)
+    shaping: Literal["raw", "rank", "standardised"] | None = None
+    learning_rate: float | None = Field(None, gt=0, le=1e6)
     beta: float | None = Field(None, gt=0)
     clusters: int | None = Field(None, ge=1, le=limits.CLUSTERS)
     kappa: float | None = Field(None, ge=1e-6)

@@ -69,7 +69,7 @@ class AdaPol(ccbo.CCBO):
         )
         restart = emptied[1]
         seeded = clusters.seed(key_seed, state.population, self.num_clusters, after)
-        log_weights = master.log_weights(state.fitness, params)
+        log_weights = master.log_weights(key, state.fitness, params)
         updated = clusters.update(
             clusters.choose(restart, seeded, kept),
             state.population,
@@ -91,8 +91,7 @@ def success_rates(
     key: jax.Array, fitness: jax.Array, clustered: jax.Array, success_share: float
 ) -> jax.Array:
     """The share of OVI's particles, and of cCBO's, that succeeded. Ties are broken at random."""
-    order = jnp.lexsort((jax.random.uniform(key, fitness.shape), master.replace_failures(fitness)))
-    succeeded = jnp.argsort(order) < success_share * len(fitness)
+    succeeded = master.ranks(key, master.replace_failures(fitness)) < success_share * len(fitness)
     return jnp.stack([succeeded.mean(where=~clustered), succeeded.mean(where=clustered)])
 
 
@@ -112,5 +111,4 @@ def allocate(rates: jax.Array, size: int) -> tuple[jax.Array, jax.Array, jax.Arr
 
 def reassign(key: jax.Array, clustered: jax.Array, count: jax.Array) -> jax.Array:
     """Give cCBO `count` particles, changing as few as possible, which are chosen at random."""
-    order = jnp.lexsort((jax.random.uniform(key, clustered.shape), ~clustered))
-    return jnp.argsort(order) < count
+    return master.ranks(key, (~clustered).astype(float)) < count

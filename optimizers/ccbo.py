@@ -28,7 +28,7 @@ class Params(master.Params):
     attraction: float = 0.3
     kappa: float = 6.0
     alpha: float = 4.0
-    distance_noise: bool = False
+    distance_noise: bool = struct.field(pytree_node=False, default=False)
 
 
 @struct.dataclass
@@ -93,9 +93,9 @@ class CCBO(PopulationBasedAlgorithm):
             key,
             state.population,
             jnp.where(clustered, state.clusters.targets, state.mean),
-            params,
+            params.at(state.generation_counter),
             attraction=jnp.where(clustered, params.attraction, 1.0),
-            distance_noise=clustered & params.distance_noise,
+            distance_noise=clustered if params.distance_noise else None,
         )
         return population, state
 
@@ -112,7 +112,7 @@ class CCBO(PopulationBasedAlgorithm):
 
     def _absorb(self, key: jax.Array, generation: int, state: Any, params: Any) -> State:
         """Prepare the next step from the scored `state.population`. The initial one is number 0."""
-        log_weights = master.log_weights(state.fitness, params)
+        log_weights = master.log_weights(key, state.fitness, params)
         updated = clusters.update(
             state.clusters, state.population, log_weights, params.kappa, params.alpha
         )

@@ -2,34 +2,65 @@
 
 [1] Bridging Spherical Black-Box Optimizers, https://arxiv.org/abs/2606.25761
 
-    x_i <- (1 - lambda) x_i + lambda m_i + sigma s(x_i - m_i) eps_i
+    x_i <- mu x_i + lambda m_i + sigma s(x_i - m_i) eps_i
     m_i  = sum_j w_ij x_j,   w_ij proportional to Psi(F(x_j)) K_ij
 
-A method is a choice of fitness transform (Psi), interaction (K), transport (lambda) and noise (s).
-Fitness is minimised, as everywhere in evosax.
+A method is a choice of fitness transform (Psi), interaction (K), transport (mu and lambda) and
+noise (s). Fitness is minimised, as everywhere in evosax.
 """
+
+import math
+from typing import Literal, Self
 
 import jax
 import jax.numpy as jnp
 from evosax.algorithms.base import Params as BaseParams
 from flax import struct
+from jax.extend.random import threefry_2x32
 from jax.typing import ArrayLike
+
+Shaping = Literal["raw", "rank", "standardised"]
+
+# Below this many, drawing takes less time than the call itself.
+_MANY_DRAWS = 8192
 
 
 @struct.dataclass
-class Params(BaseParams):
-    """What every method of the family can be told.
+class Bounds(BaseParams):
+    """Particles are clipped to [`lower`, `upper`], which may have a value for each dimension."""
 
-    With `scale_beta`, `beta` is divided by the standard deviation of the generation's fitness,
-    which makes the method blind to the scale of the objective. Particles are clipped to
-    [`lower`, `upper`].
-    """
-
-    sigma: float = 0.4
-    beta: float = 1.0
-    scale_beta: bool = True
     lower: float = -jnp.inf
     upper: float = jnp.inf
+
+
+@struct.dataclass
+class Noise(Bounds):
+    """`sigma` is multiplied by `sigma_decay` with each generation."""
+
+    sigma: float = 0.4
+    sigma_decay: float = 1.0
+
+    def at(self, generation: ArrayLike) -> Self:
+        decayed: Self = self.replace(sigma=self.sigma * jnp.power(self.sigma_decay, generation))
+        return decayed
+
+
+@struct.dataclass
+class Weighting(BaseParams):
+    """Psi(F) = exp(-beta F), of the fitness after its `shaping`.
+
+    With `scale_beta`, `beta` is divided by the standard deviation of that in the generation, which
+    makes the method blind to the scale of the objective.
+    """
+
+    beta: float = 1.0
+    scale_beta: bool = True
+    shaping: Shaping = struct.field(pytree_node=False, default="raw")
+
+
+@struct.dataclass
+class Params(Noise, Weighting):
+    """What most methods of the family can be told."""
 
 
 def replace_failures(fitness: jax.Array) -> jax.Array:
@@ -41,18 +72,42 @@ def replace_failures(fitness: jax.Array) -> jax.Array:
     return jnp.where(finite.any(), replaced, 0.0)
 
 
-def log_weights(fitness: jax.Array, params: Params) -> jax.Array:
-    """The fitness transform, log Psi = -beta F, up to a constant. Tied fitness weighs equally."""
+def ranks(key: jax.Array, fitness: jax.Array) -> jax.Array:
+    """From 0 for the fittest. Ties are broken at random, and failures come last."""
+    places = jnp.arange(len(fitness))
+    keys = (jnp.where(jnp.isnan(fitness), jnp.inf, fitness), jax.random.uniform(key, fitness.shape))
+    *_, order = jax.lax.sort((*keys, places), num_keys=2)
+    return places.at[order].set(places)
+
+
+def standardised(fitness: jax.Array) -> jax.Array:
+    """In standard deviations above the fittest. All zero if all tie."""
     fitness = replace_failures(fitness)
-    # The floor keeps a masked consensus defined when all of its particles are hopeless.
-    fixed = jnp.maximum(-params.beta * (fitness - fitness.min()), -1e30)
     # The spread is taken of numbers in [0, 1], whose squares can neither overflow nor vanish.
     shrunk = jnp.where(jnp.abs(fitness).max() > 1e30, fitness * 1e-10, fitness)
     excess = shrunk - shrunk.min()
     tied = excess.max() == 0
     unit = excess / jnp.where(tied, 1.0, excess.max())
-    scaled = -params.beta * unit / jnp.where(tied, 1.0, unit.std())
-    return jnp.where(params.scale_beta, scaled, fixed)
+    return unit / jnp.where(tied, 1.0, unit.std())
+
+
+def shaped(key: jax.Array, fitness: jax.Array, shaping: Shaping) -> jax.Array:
+    """Up to a constant, which no method sees."""
+    if shaping == "rank":
+        return ranks(jax.random.fold_in(key, 1), fitness) / len(fitness)
+    if shaping == "standardised":
+        return standardised(fitness)
+    if shaping != "raw":
+        raise ValueError(f"shaping is {shaping!r}: it must be 'raw', 'rank' or 'standardised'.")
+    return replace_failures(fitness)
+
+
+def log_weights(key: jax.Array, fitness: jax.Array, params: Weighting) -> jax.Array:
+    """The fitness transform, log Psi, up to a constant."""
+    fitness = shaped(key, fitness, params.shaping)
+    # The floor keeps a masked consensus defined when all of its particles are hopeless.
+    fixed = jnp.maximum(-params.beta * (fitness - fitness.min()), -1e30)
+    return jnp.where(params.scale_beta, -params.beta * standardised(fitness), fixed)
 
 
 def consensus(
@@ -63,20 +118,59 @@ def consensus(
     return jnp.matmul(weights, particles, precision="highest")
 
 
+def squared_distances(points: jax.Array, others: jax.Array) -> jax.Array:
+    """[point, other], by one product of matrices. Centring keeps it exact for close points."""
+    centre = others.mean(axis=0)
+    points, others = points - centre, others - centre
+    across = jnp.matmul(points, others.T, precision="highest")
+    sizes = jnp.square(points).sum(axis=-1)[:, None] + jnp.square(others).sum(axis=-1)
+    return jnp.maximum(sizes - 2 * across, 0)
+
+
+def normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Independent draws, which are most of a generation's cost.
+
+    jax.random.normal makes two words for each draw, and folds them into one. This uses both.
+    """
+    count = math.prod(shape)
+    if count < _MANY_DRAWS:
+        return jax.random.normal(key, shape)
+    words = threefry_2x32(
+        jax.random.bits(key, (2,), jnp.uint32), jnp.arange(count, dtype=jnp.uint32)
+    )
+    # The middles of 2 ** 23 equal steps from -1 to 1, all exact in float32.
+    uniform = ((words >> 9).astype(jnp.float32) + 0.5) * 2.0**-22 - 1
+    draws: jax.Array = math.sqrt(2) * jax.lax.erf_inv(uniform)
+    return draws.reshape(shape)
+
+
+def perturbations(key: jax.Array, shape: tuple[int, ...], antithetic: bool = False) -> jax.Array:
+    """The antithetic ones sum to zero: they come in opposite pairs, and an odd one is zero."""
+    if not antithetic:
+        return normal(key, shape)
+    half = jax.random.normal(key, (shape[0] // 2, *shape[1:]))
+    return jnp.concatenate([half, -half, jnp.zeros((shape[0] % 2, *shape[1:]))])
+
+
 def move(
     key: jax.Array,
     particles: jax.Array,
     targets: jax.Array,
-    params: Params,
+    params: Noise,
     attraction: ArrayLike = 1.0,
-    distance_noise: ArrayLike = False,
+    distance_noise: ArrayLike | None = None,
+    inertia: ArrayLike | None = None,
+    antithetic: bool = False,
 ) -> jax.Array:
     """Pull each particle towards its consensus point by `attraction` (lambda), and add noise.
 
-    `attraction` and `distance_noise` hold one value, or a column with one for each particle.
+    `inertia` (mu) is what `attraction` leaves, unless it is given. These and `distance_noise` hold
+    one value, or a column with one for each particle.
     """
-    distance = jnp.linalg.norm(particles - targets, axis=-1, keepdims=True)
-    scale = params.sigma * jnp.where(distance_noise, distance, 1.0)
-    noise = scale * jax.random.normal(key, particles.shape)
-    moved = (1 - attraction) * particles + attraction * targets + noise
-    return jnp.clip(moved, params.lower, params.upper)
+    scale: ArrayLike = params.sigma
+    if distance_noise is not None:
+        distance = jnp.linalg.norm(particles - targets, axis=-1, keepdims=True)
+        scale = params.sigma * jnp.where(distance_noise, distance, 1.0)
+    noise = scale * perturbations(key, particles.shape, antithetic)
+    kept = 1 - attraction if inertia is None else inertia
+    return jnp.clip(kept * particles + attraction * targets + noise, params.lower, params.upper)

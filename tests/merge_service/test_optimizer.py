@@ -9,6 +9,7 @@ from merge_service.space import finetune_names
 from merge_service.spec import parse_job
 from optimizers import ALGORITHMS
 from optimizers.clusters import NO_CLUSTER
+from workers.errors import InputError
 
 
 def make(generations=12, seed=0, **settings):
@@ -26,16 +27,45 @@ def closeness(candidates):
 
 
 @pytest.mark.parametrize("name", ALGORITHMS)
-def test_higher_scores_are_sought_within_the_weight_range(name):
-    optimizer, means = make(name=name), []
+def test_a_population_of_8_seeks_higher_scores_and_is_restored_by_replay(name):
+    optimizer, restored = (make(30, name=name, population=8) for _ in range(2))
+    told = []
     for _ in range(30):
-        candidates = optimizer.ask()
-        assert np.shape(candidates) == (24, 2, 3)
-        assert -0.2 <= np.min(candidates) <= np.max(candidates) <= 2.0
-        optimizer.tell(candidates, closeness(candidates))
-        means.append(np.mean(closeness(candidates)))
-    assert means[-1] > means[0] + 3
-    assert len(optimizer.centres()) == (1 if name == "ovi" else 4)
+        told.append(optimizer.ask())
+        assert np.shape(told[-1]) == (8, 2, 3)
+        assert -0.2 <= np.min(told[-1]) <= np.max(told[-1]) <= 2.0
+        optimizer.tell(told[-1], closeness(told[-1]))
+    # The start's middle has -8. Diffusion Evolution keeps near its start.
+    assert max(max(closeness(each)) for each in told) > (-5 if name == "diffusion" else -2.5)
+    assert len(optimizer.centres()) == (4 if name in ("schedpol", "adapol", "ccbo") else 1)
+    for candidates in told:
+        assert restored.ask() == candidates
+        restored.tell(candidates, closeness(candidates))
+    assert restored.centres() == optimizer.centres()
+
+
+SETTINGS = {"sigma": 0.1, "sigma_decay": 0.5, "shaping": "raw", "learning_rate": 0.01, "beta": 9}
+SETTINGS |= {"kappa": 0.3, "alpha": 0.1, "attraction": 0.9, "distance_noise": True}
+
+
+@pytest.mark.parametrize(
+    "name", ["es", "es_ovi", "ch", "pcbo", "diffusion", "sep_cma_es", "random"]
+)
+def test_a_setting_changes_the_search_or_is_refused(name):
+    def third_generation(**settings):
+        optimizer = make(30, name=name, population=8, **settings)
+        for _ in range(2):
+            optimizer.tell(candidates := optimizer.ask(), closeness(candidates))
+        return optimizer.ask()
+
+    usual = third_generation()
+    for key, value in (SETTINGS | {"init_range": [0, 1]}).items():
+        if key == "shaping" and not name.startswith("es"):
+            value = "rank"
+        try:
+            assert third_generation(**{key: value}) != usual, key
+        except InputError as error:
+            assert str(error) == f"optimizer.{key}: {name} does not use it: remove the key."
 
 
 def test_schedpol_splits_after_two_thirds_and_has_one_centre_until_then():

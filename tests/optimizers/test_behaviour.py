@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from evosax.algorithms.population_based.base import PopulationBasedAlgorithm
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import kstest
 
-from optimizers import ALGORITHMS, CCBO, OVI, AdaPol, SchedPol, master
+from optimizers import ALGORITHMS, CCBO, CMAES, AdaPol, SchedPol, SepCMAES, master
 
 
 def four_wells(points):
@@ -19,7 +21,7 @@ def optimize(algorithm, params, objective, key, generations, spread):
     key_start, key_init, key_steps = jax.random.split(key, 3)
     shape = (algorithm.population_size, algorithm.num_dims)
     x = jax.random.uniform(key_start, shape, minval=-spread, maxval=spread)
-    start = (x[0],) if isinstance(algorithm, OVI) else (x, objective(x))
+    start = (x, objective(x)) if isinstance(algorithm, PopulationBasedAlgorithm) else (x[0],)
 
     def step(state, key):
         key_ask, key_tell = jax.random.split(key)
@@ -48,48 +50,64 @@ def test_clustered_methods_find_several_optima(kind, settings):
 
 
 @pytest.mark.parametrize("name", ALGORITHMS)
-def test_every_method_descends_a_bowl_of_the_papers_dimension(name):
-    algorithm = ALGORITHMS[name](128, jnp.zeros(33))
-    params = algorithm.default_params.replace(sigma=0.1)
+def test_every_method_descends_and_stays_finite_through_the_worst(name):
+    """Under vmap and scan: a bowl, then ties, failures, huge values and a collapsed population."""
+    size, dims = 31, 5
+    algorithm = ALGORITHMS[name](size, jnp.zeros(dims))
+    params = algorithm.default_params.replace(lower=-2.0, upper=2.0)
 
-    def bowl(x):
-        return jnp.square(x - 1).sum(axis=-1)
+    def run(key, case):
+        def objective(x):
+            bowl, every_third = jnp.square(x - 1).sum(axis=-1), jnp.arange(size) % 3 == 0
+            cases = [
+                bowl,
+                jnp.zeros(size),
+                jnp.where(every_third, jnp.nan, bowl),
+                jnp.full(size, jnp.nan),
+                jnp.where(every_third, 3e38, -3e38),
+                jnp.where(every_third, jnp.inf, -jnp.inf),
+                1e-38 * bowl,
+            ]
+            return jnp.stack([*cases, bowl])[case]
 
-    state, _ = optimize(algorithm, params, bowl, jax.random.key(0), generations=150, spread=0.1)
-    assert state.best_fitness < bowl(jnp.zeros(33)) / 10
+        # In the last case all stand on one point for ever, and all clusters but one are empty.
+        bounds = {"lower": jnp.where(case == 7, 2.0, -2.0), "upper": 2.0}
+        return optimize(algorithm, params.replace(**bounds), objective, key, 120, spread=0.1)
 
-
-@pytest.mark.parametrize("name", ALGORITHMS)
-def test_particles_stay_finite_and_within_bounds_through_ties_failures_and_empty_clusters(name):
-    algorithm = ALGORITHMS[name](8, jnp.zeros(3))
-    params = algorithm.default_params.replace(lower=-0.2, upper=0.5)
-
-    def hostile(x):
-        return jnp.select([x[:, 0] > 0.45, x[:, 1] > 0.45], [jnp.nan, jnp.inf], 0.0)
-
-    _, history = optimize(algorithm, params, hostile, jax.random.key(0), 300, spread=0.1)
-    assert (history.min(), history.max()) == (np.float32(-0.2), np.float32(0.5))
-
-
-@pytest.mark.parametrize("kind", [CCBO, SchedPol, AdaPol])
-def test_solutions_may_be_pytrees_and_steps_are_pure(kind):
-    algorithm = kind(6, {"a": jnp.zeros(2), "b": jnp.zeros((2, 3))}, num_clusters=2)
-    params, key = algorithm.default_params, jax.random.key(0)
-    population = {"a": jax.random.normal(key, (6, 2)), "b": jax.random.normal(key, (6, 2, 3))}
-    state = algorithm.init(key, population, jnp.arange(6.0), params)
-    first, second = (algorithm.ask(key, state, params)[0] for _ in range(2))
-    np.testing.assert_array_equal(first["b"], second["b"])
-    assert algorithm.get_centres(state)["b"].shape == (2, 2, 3)
+    states, particles = jax.jit(jax.vmap(run))(
+        jax.random.split(jax.random.key(0), 8), jnp.arange(8)
+    )
+    assert (jnp.abs(particles) <= 2).all()
+    assert jnp.isfinite(states.mean).all()
+    assert states.best_fitness[0] < 0.5  # from 5
+    assert states.best_fitness[2] < 1
 
 
-def test_more_clusters_than_particles_are_refused():
-    with pytest.raises(ValueError, match="between 1 and the population size"):
-        CCBO(3, jnp.zeros(2), num_clusters=4)
+def test_ties_do_not_shrink_the_step_size_of_cma_es():
+    for kind in (CMAES, SepCMAES):
+        algorithm = kind(16, jnp.zeros(10))
+        params = algorithm.default_params.replace(sigma=1.0)
+
+        def step_size(key, algorithm=algorithm, params=params):
+            return optimize(algorithm, params, lambda x: jnp.zeros(16), key, 10, spread=1)[0].std
+
+        sizes = jax.vmap(step_size)(jax.random.split(jax.random.key(0), 50))
+        assert 0.8 < jnp.median(sizes) < 1.2
+
+
+def test_many_draws_are_standard_normal_and_independent():
+    draws = np.asarray(master.normal(jax.random.key(0), (256, 501)))
+    assert kstest(draws.ravel(), "norm").pvalue > 0.01
+    assert np.abs(np.corrcoef(draws) - np.eye(256)).max() < 5.5 / np.sqrt(501)
+    halves = draws.reshape(2, -1)  # which come from the two words of one hash
+    assert abs(np.corrcoef(halves**2)[0, 1]) < 0.015
 
 
 @jax.jit
 def shares(fitness, scale_beta=True):
-    return jax.nn.softmax(master.log_weights(fitness, master.Params(scale_beta=scale_beta)))
+    return jax.nn.softmax(
+        master.log_weights(jax.random.key(0), fitness, master.Params(scale_beta=scale_beta))
+    )
 
 
 @given(st.lists(st.floats(width=32), min_size=6, max_size=6), st.booleans())

@@ -121,6 +121,14 @@ def test_added_generations_leave_the_earlier_ones_and_never_give_less(service, t
     )
 
 
+@pytest.mark.parametrize("name", ["es_ovi", "diffusion", "sep_cma_es", "random"])
+def test_each_kind_of_optimizer_runs_a_job_and_resumes_it(service, tmp_path, name):
+    job = small_job(tmp_path, train={"subset": 4}, test={"tasks": []})
+    job["optimizer"] = {"name": name, "population": 8, "generations": 1}
+    result = resumed(service, run(service, job), add_generations=1)
+    assert (result.evaluations, result.failed_evaluations, len(result.optima)) == (16, 0, 1)
+
+
 def test_a_running_job_gives_way_to_an_export_and_ends_undisturbed(service, finished, tmp_path):
     job, _, undisturbed = finished
     with holding(service, after=10) as reached:
