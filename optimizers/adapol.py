@@ -6,6 +6,7 @@ Each strategy takes its consensus over its own particles, so that OVI's best do 
 cluster to one place, and gets particles in proportion to its recent rate of success.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -68,10 +69,10 @@ class AdaPol(ccbo.CCBO):
             jnp.where(before[:, None], state.clusters.log_assignments, fresh),
         )
         restart = emptied[1]
-        seeded = clusters.seed(key_seed, state.population, self.num_clusters, after)
+        seeded = partial(clusters.seed, key_seed, state.population, self.num_clusters, after)
         log_weights = master.log_weights(key, state.fitness, params)
         updated = clusters.update(
-            clusters.choose(restart, seeded, kept),
+            jax.lax.cond(restart, seeded, lambda: kept),
             state.population,
             jnp.where(jnp.where(restart, after, before), log_weights, -jnp.inf),
             params.kappa,

@@ -59,14 +59,10 @@ def update(
     """Reassign the particles to the old centres, then move each centre to its consensus."""
     previous = clusters.log_assignments
     log_loyalty = alpha * (previous - previous.max(axis=-1, keepdims=True))
-    squared_distance = jnp.square(particles[:, None] - clusters.centres).sum(axis=-1)
-    log_kernel = -squared_distance / (2 * kappa**2)
+    # A particle's own size is the same for all centres, and so drops out of its assignments.
+    middle = clusters.centres.mean(axis=0)
+    centres = clusters.centres - middle
+    across = jnp.matmul(particles, centres.T, precision="highest") - (centres * middle).sum(axis=-1)
+    log_kernel = (across - jnp.square(centres).sum(axis=-1) / 2) / kappa**2
     log_assignments = jnp.maximum(jax.nn.log_softmax(log_loyalty + log_kernel), _LOG_FLOOR)
     return Clusters(master.consensus(particles, log_weights, log_assignments.T), log_assignments)
-
-
-def choose(condition: ArrayLike, if_true: Clusters, if_false: Clusters) -> Clusters:
-    return Clusters(
-        jnp.where(condition, if_true.centres, if_false.centres),
-        jnp.where(condition, if_true.log_assignments, if_false.log_assignments),
-    )

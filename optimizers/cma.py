@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from evosax.algorithms import CMA_ES, Sep_CMA_ES
-from evosax.algorithms.distribution_based import cma_es
+from evosax.algorithms.distribution_based import cma_es, sep_cma_es
 from evosax.core.fitness_shaping import identity_fitness_shaping_fn
 from evosax.types import Solution
 from flax import struct
@@ -61,3 +61,10 @@ class CMAES(_SafeFromTies):
 
 class SepCMAES(_SafeFromTies, Sep_CMA_ES):
     """It learns a variance for each dimension."""
+
+    def _ask(self, key: jax.Array, state: Any, params: Params) -> tuple[jax.Array, Any]:
+        """As evosax samples, with our cheaper draws."""
+        variances, spreads = sep_cma_es.eigen_decomposition(state.C)
+        draws = master.normal(key, (self.population_size, self.num_dims))
+        population = jnp.clip(state.mean + state.std * spreads * draws, params.lower, params.upper)
+        return population, state.replace(C=variances, D=spreads)

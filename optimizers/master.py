@@ -16,13 +16,15 @@ import jax
 import jax.numpy as jnp
 from evosax.algorithms.base import Params as BaseParams
 from flax import struct
-from jax.extend.random import threefry_2x32
+from jax.extend.random import threefry2x32_p
 from jax.typing import ArrayLike
 
 Shaping = Literal["raw", "rank", "standardised"]
 
-# Below this many, drawing takes less time than the call itself.
+# Below this many, the call costs more than the draws.
 _MANY_DRAWS = 8192
+# Up to this many, counting who is ahead takes a CPU less time than sorting.
+_FEW_TO_RANK = 512
 
 
 @struct.dataclass
@@ -74,10 +76,18 @@ def replace_failures(fitness: jax.Array) -> jax.Array:
 
 def ranks(key: jax.Array, fitness: jax.Array) -> jax.Array:
     """From 0 for the fittest. Ties are broken at random, and failures come last."""
-    places = jnp.arange(len(fitness))
     keys = (jnp.where(jnp.isnan(fitness), jnp.inf, fitness), jax.random.uniform(key, fitness.shape))
-    *_, order = jax.lax.sort((*keys, places), num_keys=2)
-    return places.at[order].set(places)
+    size = len(fitness)
+    if size <= _FEW_TO_RANK:
+        is_ahead = (keys[0] < keys[0][:, None]) | ((keys[0] == keys[0][:, None]) & _before(keys[1]))
+        return is_ahead.sum(axis=1)
+    *_, order = jax.lax.sort((*keys, jnp.arange(size)), num_keys=2)
+    return jnp.zeros(size, int).at[order].set(jnp.arange(size))
+
+
+def _before(draws: jax.Array) -> jax.Array:
+    places = jnp.arange(len(draws))
+    return (draws < draws[:, None]) | ((draws == draws[:, None]) & (places < places[:, None]))
 
 
 def standardised(fitness: jax.Array) -> jax.Array:
@@ -130,18 +140,17 @@ def squared_distances(points: jax.Array, others: jax.Array) -> jax.Array:
 def normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     """Independent draws, which are most of a generation's cost.
 
-    jax.random.normal makes two words for each draw, and folds them into one. This uses both.
+    jax.random.normal hashes two words for each draw, and folds them into one. This uses both.
     """
-    count = math.prod(shape)
-    if count < _MANY_DRAWS:
+    if math.prod(shape) < _MANY_DRAWS or shape[0] % 2:
         return jax.random.normal(key, shape)
-    words = threefry_2x32(
-        jax.random.bits(key, (2,), jnp.uint32), jnp.arange(count, dtype=jnp.uint32)
-    )
-    # The middles of 2 ** 23 equal steps from -1 to 1, all exact in float32.
-    uniform = ((words >> 9).astype(jnp.float32) + 0.5) * 2.0**-22 - 1
-    draws: jax.Array = math.sqrt(2) * jax.lax.erf_inv(uniform)
-    return draws.reshape(shape)
+    counts = jnp.arange(math.prod(shape) // 2, dtype=jnp.uint32).reshape(-1, *shape[1:])
+    halves = []
+    for words in threefry2x32_p.bind(*jax.random.bits(key, (2,), jnp.uint32), counts, counts):
+        # 23 random bits under the exponent of 2 make a number from 2 to 4.
+        between = jax.lax.bitcast_convert_type((words >> 9) | 0x40000000, jnp.float32) - 3
+        halves.append(math.sqrt(2) * jax.lax.erf_inv(jnp.maximum(between, 2.0**-24 - 1)))
+    return jnp.concatenate(halves)
 
 
 def perturbations(key: jax.Array, shape: tuple[int, ...], antithetic: bool = False) -> jax.Array:

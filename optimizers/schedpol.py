@@ -3,6 +3,8 @@
 [1] https://arxiv.org/abs/2606.25761
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from flax import struct
@@ -28,8 +30,8 @@ class SchedPol(ccbo.CCBO):
     def _absorb(self, key: jax.Array, generation: int, state: State, params: Params) -> State:
         # Seeding anew in every OVI generation leaves the last one's clusters for cCBO to start on.
         from_ovi = generation < params.ovi_generations
-        seeded = clusters.seed(key, state.population, self.num_clusters)
-        state = state.replace(clusters=clusters.choose(from_ovi, seeded, state.clusters))
+        seeded = partial(clusters.seed, key, state.population, self.num_clusters)
+        state = state.replace(clusters=jax.lax.cond(from_ovi, seeded, lambda: state.clusters))
         state = super()._absorb(key, generation, state, params)
         absorbed: State = state.replace(
             labels=jnp.where(from_ovi, clusters.NO_CLUSTER, state.labels),

@@ -103,6 +103,15 @@ def test_many_draws_are_standard_normal_and_independent():
     assert abs(np.corrcoef(halves**2)[0, 1]) < 0.015
 
 
+@pytest.mark.parametrize("size", [40, 600])
+def test_ranks_follow_the_fitness_and_break_its_ties_anew_for_each_key(size):
+    fitness = np.random.default_rng(0).choice([np.nan, -0.0, 0.0, 1, -np.inf], size)
+    first, second = (np.asarray(master.ranks(jax.random.key(k), fitness)) for k in range(2))
+    assert sorted(first) == list(range(size))
+    np.testing.assert_array_equal(fitness[np.argsort(first)], np.sort(fitness))
+    assert (first != second).mean() > 0.7
+
+
 @jax.jit
 def shares(fitness, scale_beta=True):
     return jax.nn.softmax(
