@@ -140,5 +140,5 @@ def test_the_example_in_the_docs_finds_the_optima():
     page = (Path(__file__).parents[2] / "docs" / "optimizers.md").read_text()
     names = {}
     exec(page.split("```python")[1].split("```")[0], names)
-    centres = np.asarray(names["centres"])
+    centres = np.asarray(names["algorithm"].get_centres(names["state"]))
     assert len({tuple(centre) for centre in centres[four_wells(centres) < 0.1].round()}) >= 3
