@@ -54,7 +54,9 @@ def test_every_method_descends_and_stays_finite_through_the_worst(name):
     """Under vmap and scan: a bowl, then ties, failures, huge values and a collapsed population."""
     size, dims = 31, 5
     algorithm = ALGORITHMS[name](size, jnp.zeros(dims))
-    params = algorithm.default_params.replace(lower=-2.0, upper=2.0)
+    params = algorithm.default_params
+    if name == "diffusion":
+        params = params.replace(sigma=1.5)  # it looks no further than about this from its start
 
     def run(key, case):
         def objective(x):
