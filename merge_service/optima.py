@@ -12,8 +12,9 @@ from merge_service.results import Baseline, Optimum, Result
 from merge_service.scoring import Scoring
 from merge_service.search import Search
 from merge_service.space import parted
+from merge_service.standings import nearest, scores_of
 from workers.errors import JobFailed
-from workers.plan import Outcome, Split, Weights, Work
+from workers.plan import Split, Weights, Work
 
 
 @dataclass(frozen=True)
@@ -94,10 +95,6 @@ def make_offers(search: Search, seed: int) -> list[Offer]:
     return offers
 
 
-def nearest(centres: np.ndarray, weights: Weights) -> int:
-    return int(np.square(centres - weights).sum(axis=(1, 2)).argmin())
-
-
 def offers_scored(job: CheckedJob, finalists: Sequence[Weights]) -> int:
     """A job that was given more generations has made its final choice more than once."""
     return sum(weights not in job.baselines.values() for weights in finalists)
@@ -107,22 +104,3 @@ def _report(scoring: Scoring, merges: Sequence[Weights]) -> list[dict[str, Any]]
     splits: tuple[Split, ...] = ("test", "subset")
     scoring.finish([Work(weights, split) for split in splits for weights in merges])
     return [scores_of(*(scoring.final(Work(w, s)) for s in (*splits, "train"))) for w in merges]
-
-
-def scores_of(test: Outcome, subset: Outcome, train: Outcome) -> dict[str, Any]:
-    return {
-        "subset_score": subset.score,
-        "train_score": train.score,
-        "test_score": test.score,
-        "test_interval": test.interval,
-        "train_task_scores": train.task_scores,
-        "test_task_scores": test.task_scores,
-        "train_cut_off": _cut_off_share(train),
-        "test_cut_off": _cut_off_share(test),
-        "error": train.error or test.error or subset.error,
-    }
-
-
-def _cut_off_share(outcome: Outcome) -> float | None:
-    written = sum(answer is not None for answer in outcome.answers)
-    return len(outcome.cut_off) / written if written else None

@@ -1,8 +1,9 @@
 """The best so far of a job that has not come to its end, in the shape of a result."""
 
+from typing import Any
+
 import numpy as np
 
-from merge_service.optima import nearest, scores_of
 from merge_service.results import Baseline, Optimum, Result
 from merge_service.space import baseline_points, finetune_names, parted
 from merge_service.store import Store
@@ -71,3 +72,26 @@ def _bests(store: Store, job_id: str) -> dict[int, Candidate]:
 
 def _score(candidate: Candidate) -> float:
     return candidate.outcome.score or 0.0
+
+
+def nearest(centres: np.ndarray, weights: Weights) -> int:
+    return int(np.square(centres - weights).sum(axis=(1, 2)).argmin())
+
+
+def scores_of(test: Outcome, subset: Outcome, train: Outcome) -> dict[str, Any]:
+    return {
+        "subset_score": subset.score,
+        "train_score": train.score,
+        "test_score": test.score,
+        "test_interval": test.interval,
+        "train_task_scores": train.task_scores,
+        "test_task_scores": test.task_scores,
+        "train_cut_off": _cut_off_share(train),
+        "test_cut_off": _cut_off_share(test),
+        "error": train.error or test.error or subset.error,
+    }
+
+
+def _cut_off_share(outcome: Outcome) -> float | None:
+    written = sum(answer is not None for answer in outcome.answers)
+    return len(outcome.cut_off) / written if written else None

@@ -51,7 +51,7 @@ class DiffusionEvolution(ch.CH):
         state = super().init(key, population, fitness, params)
         return State(**vars(state), origin=state.population.mean(axis=0))
 
-    def _ask(self, key: jax.Array, state: State, params: Params) -> tuple[jax.Array, State]:  # type: ignore[override]
+    def _ask(self, key: jax.Array, state: State, params: Params) -> tuple[jax.Array, State]:
         step = jnp.minimum(state.generation_counter, params.generations - 1)
         now, then = (schedule(each / params.generations) for each in (step, step + 1))
         particles = (state.population - state.origin) / params.sigma
