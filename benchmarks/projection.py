@@ -9,6 +9,7 @@ import math
 from transformers import MistralConfig
 
 from workers.layout import empty_model, find_layout
+from workers.plan import Grouping
 
 POPULATION, GENERATIONS, RANKS, SOURCES = 128, 60, 4, 4
 SECONDS_PER_CANDIDATE = 12  # the paper's figure, for an H100
@@ -20,7 +21,7 @@ def main() -> None:
     parser.add_argument("--memory-gb-per-second", type=float, default=1000)
     arguments = parser.parse_args()
 
-    model = 2 * find_layout(empty_model(MistralConfig()), 4).size / 1e9  # GB in bfloat16
+    model = 2 * find_layout(empty_model(MistralConfig()), Grouping(4)).size / 1e9  # GB in bfloat16
     # In a round, a rank merges its share once for each candidate and sends all but one away.
     touched, sent = model * (SOURCES + 1), model * (RANKS - 1) / RANKS
     merging, sending = touched / arguments.memory_gb_per_second, sent / arguments.link_gb_per_second
