@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from merge_service.checked import CheckedJob
+from merge_service.drafting import with_drafts
 from merge_service.history import TIES_TO_WARN
 from merge_service.progress import Progress
 from merge_service.store import Store
@@ -25,6 +26,7 @@ class Scoring:
     ) -> None:
         self._id, self._job, self._store, self._pool = job_id, job, store, pool
         self.progress = progress
+        self._seen: dict[str, tuple[int, int]] = {}  # where weights stand: generation, position
         self._search_began = time.monotonic() - store.jobs.get(job_id).search_seconds
 
     def is_out_of_time(self, generation: int) -> bool:
@@ -38,19 +40,36 @@ class Scoring:
         """The generation's candidates, scored on the subset."""
         known = self._store.scores.candidates(self._id, generation)
         self.progress.skip(len(known) * self._job.sizes["subset"])
-        missing = [position for position in range(len(asked)) if position not in known]
-        for index, outcome in self._pool.score([Work(asked[p], "subset") for p in missing]):
-            position = missing[index]
+        places: dict[str, list[int]] = {}  # equal candidates are scored once
+        for position, weights in enumerate(asked):
+            places.setdefault(repr(weights), []).append(position)
+
+        def record(positions: list[int], outcome: Outcome) -> None:
             if generation >= TIES_TO_WARN:
                 outcome = replace(outcome, sample=None)
-            known[position] = Candidate(asked[position], outcome)
-            seconds = time.monotonic() - self._search_began
-            self._store.scores.add_candidate(
-                self._id, generation, position, known[position], seconds
-            )
-            self.progress.stage = f"generation {generation + 1} of {self._job.generations}"
-            self.progress.advance(self._job.sizes["subset"])
-        if all(candidate.outcome.error for candidate in known.values()):
+            for position in (position for position in positions if position not in known):
+                own = outcome if position == positions[0] else replace(outcome, transcript={})
+                known[position] = Candidate(asked[position], own)
+                self._record(generation, position, known[position])
+
+        new = []
+        for key, positions in places.items():
+            if positions[0] in known:
+                record(positions, known[positions[0]].outcome)
+            elif key in self._seen:
+                then, position = self._seen[key]
+                record(positions, self._store.scores.candidates(self._id, then)[position].outcome)
+            else:
+                new.append(positions)
+        if new:
+            earlier = self._store.scores.transcripts(self._id, generation - 1)
+            works = with_drafts([asked[positions[0]] for positions in new], earlier)
+            for index, outcome in self._pool.score(works):
+                record(new[index], outcome)
+
+        scored = {key: at[0] for key, at in places.items() if not known[at[0]].outcome.error}
+        self._seen |= {key: (generation, position) for key, position in scored.items()}
+        if not scored:
             # So that they are scored again once the cause is mended.
             self._store.scores.forget_generation(self._id, generation)
             raise JobFailed(
@@ -78,3 +97,9 @@ class Scoring:
     def finalists(self) -> list[Weights]:
         """All that were ever scored on the whole training set."""
         return self._store.scores.finalists(self._id, "train")
+
+    def _record(self, generation: int, position: int, candidate: Candidate) -> None:
+        seconds = time.monotonic() - self._search_began
+        self._store.scores.add_candidate(self._id, generation, position, candidate, seconds)
+        self.progress.stage = f"generation {generation + 1} of {self._job.generations}"
+        self.progress.advance(self._job.sizes["subset"])

@@ -52,15 +52,12 @@ def load(folder, dtype=torch.float32):
     return AutoModelForCausalLM.from_pretrained(folder, dtype=dtype, use_kernels=False)
 
 
-def make_family(folder, kind="mistral", finetunes=2, dtype=torch.float32, **settings):
-    """A random base and perturbed copies of it, saved with the demo's tokenizer."""
-    tokenizer = AutoTokenizer.from_pretrained(DEMO_MODELS[0])
-    defaults = {
-        "vocab_size": len(tokenizer),
-        "hidden_size": 32,
-        "intermediate_size": 48,
+def random_model(kind="mistral", dtype=torch.float32, **settings):
+    """It has the demo's vocabulary."""
+    sizes = {"hidden_size": 32, "intermediate_size": 48, "num_attention_heads": 4}
+    defaults = sizes | {
+        "vocab_size": json.loads((DEMO_MODELS[0] / "config.json").read_text())["vocab_size"],
         "num_hidden_layers": 3,
-        "num_attention_heads": 4,
         "num_key_value_heads": 2,
         "max_position_embeddings": 128,
         "initializer_range": 0.2,
@@ -68,10 +65,19 @@ def make_family(folder, kind="mistral", finetunes=2, dtype=torch.float32, **sett
         "bos_token_id": 1,
         "eos_token_id": 2,
     }
+    settings = defaults | settings
+    if kind == "gemma3":
+        vision = sizes | {"num_hidden_layers": 1, "image_size": 8, "patch_size": 4}
+        settings = {"text_config": settings, "vision_config": vision, "mm_tokens_per_image": 4}
     torch.manual_seed(0)
-    model = AutoModelForCausalLM.from_config(
-        AutoConfig.for_model(kind, **defaults | settings), dtype=dtype
-    )
+    config = AutoConfig.for_model(kind, **settings)
+    return AutoModelForCausalLM.from_config(config, dtype=dtype).eval()
+
+
+def make_family(folder, kind="mistral", finetunes=2, dtype=torch.float32, **settings):
+    """A random base and perturbed copies of it, saved with the demo's tokenizer."""
+    tokenizer = AutoTokenizer.from_pretrained(DEMO_MODELS[0])
+    model = random_model(kind, dtype, **settings)
     base = [parameter.detach().clone() for parameter in model.parameters()]
     folders = [folder / name for name in ["base", *(f"finetune{k}" for k in range(finetunes))]]
     for path in folders:

@@ -65,8 +65,8 @@ class RankActor:
     def assign(self, plan: WorkerPlan) -> None:
         self._rank.assign(plan.merge, plan.questions, plan.settings)
 
-    def score(self, round: Sequence[Work]) -> Outcome | None:
-        return self._rank.score(round)
+    def score(self, rounds: Sequence[Sequence[Work]]) -> list[Outcome | None]:
+        return [self._rank.score(round) for round in rounds]
 
     def export(self, weights: Weights, folder: Path) -> dict[str, int]:
         """Save into `folder` if this node has it. If not, give the files to fetch, with sizes."""

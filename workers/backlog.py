@@ -39,6 +39,10 @@ class Backlog:
         self._open: set[Ticket] = set()
         self._ending: Exception | None = None
 
+    @property
+    def waiting(self) -> int:
+        return len(self._waiting)
+
     def add(self, tickets: Sequence[Ticket]) -> None:
         with self._changed:
             if self._ending:
@@ -47,8 +51,13 @@ class Backlog:
             self._waiting.extend(tickets)
             self._changed.notify_all()
 
-    def take(self, most: int, seconds: float = 0, not_failed_on: int | None = None) -> list[Ticket]:
-        """A round of work, or none if there is none for so long. Raises Stopped after the end."""
+    def take(
+        self, ranks: int, seconds: float = 0, not_failed_on: int | None = None, rounds: int = 1
+    ) -> list[Ticket]:
+        """A round of work, or none if there is none for so long. Raises Stopped after the end.
+
+        Further `rounds` come only from the search's subset, as other work takes far longer.
+        """
 
         def offered() -> Iterator[Ticket]:
             return (ticket for ticket in self._waiting if not_failed_on not in ticket.failed_on)
@@ -57,14 +66,16 @@ class Backlog:
             self._changed.wait_for(lambda: self._ending or any(offered()), seconds)
             if self._ending:
                 raise Stopped
-            round: list[Ticket] = []
-            for ticket in itertools.islice(offered(), most):
-                if round and (round[0].goes_alone or ticket.goes_alone):
+            taken: list[Ticket] = []
+            for ticket in itertools.islice(offered(), ranks * rounds):
+                if taken and (taken[0].goes_alone or ticket.goes_alone):
                     break
-                round.append(ticket)
-            for ticket in round:
+                if len(taken) >= ranks and {taken[0].work.split, ticket.work.split} != {"subset"}:
+                    break
+                taken.append(ticket)
+            for ticket in taken:
                 self._waiting.remove(ticket)
-            return round
+            return taken
 
     def put_back(self, ticket: Ticket) -> None:
         """For work that was taken and not begun."""

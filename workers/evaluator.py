@@ -1,12 +1,14 @@
 """Stateful lm-eval: score whatever the live model holds, on questions that were built once."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from workers import intervals
-from workers.plan import Outcome, QuestionPlan, Split
+from workers.plan import Outcome, QuestionPlan, Split, Transcript
 from workers.questions import QuestionSet, build_splits
 from workers.responder import CutOff, Responder
 
@@ -18,16 +20,18 @@ class Evaluator:
         self.splits = build_splits(plan)
         self._responder = responder
 
-    def score(self, split: Split) -> Outcome:
+    def score(self, split: Split, earlier: Sequence[Transcript] = ()) -> Outcome:
         """The tasks' weighted mean, and what it is made of."""
         tasks = self.splits[split]
+        transcript: Transcript = {}
+        respond = partial(self._responder.respond, earlier=earlier, transcript=transcript)
         total_weight = sum(task.plan.spec.weight for task in tasks)
         task_scores, question_scores, responses = [], [], []
         scores, shares, bounds = [], [], []
         for task in tasks:
             task_score = 0.0
             for questions in task.sets:
-                values = questions.values(self._responder.respond)
+                values = questions.values(respond)
                 given = [value for value in values if value is not None]
                 share = len(values) / task.size
                 scores.append(questions.aggregate(given))
@@ -55,6 +59,7 @@ class Evaluator:
             question_scores=tuple(question_scores),
             answers=tuple(map(_answer, responses)),
             cut_off=tuple(at for at, each in enumerate(responses) if isinstance(each, CutOff)),
+            transcript=transcript if split == "subset" else {},
         )
 
 

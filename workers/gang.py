@@ -65,9 +65,12 @@ class Gang:
         self._call_all("assign", plan)
         self.plan, self._timeout = plan, plan.hang_timeout
 
-    def score(self, round: Sequence[Work]) -> list[Outcome]:
-        """Score as many candidates as there are ranks, or fewer."""
-        return self._call_all("score", round)[: len(round)]
+    def score(self, works: Sequence[Work]) -> list[Outcome]:
+        """In one call, as rounds of one candidate for each rank."""
+        ranks = self.plan.ranks
+        rounds = [works[at : at + ranks] for at in range(0, len(works), ranks)]
+        by_rank = self._call_all("score", rounds)
+        return [by_rank[at % ranks][at // ranks] for at in range(len(works))]
 
     def export(self, weights: Weights, folder: Path) -> None:
         """Save the merge in `folder`, which exists on this machine and perhaps on no other."""

@@ -1,18 +1,20 @@
 """The memory that a rank needs, worked out from configs and headers alone."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from transformers import PreTrainedConfig
 
+from workers.engine.packed import reach
+from workers.engine.slots import cache_shape, likelihood_batch, likelihood_slots, pass_tokens
 from workers.errors import format_bytes
 from workers.kernel import CHUNK
 from workers.layout import Layout
 from workers.lengths import Lengths
 from workers.merger import BUCKET_BYTES
 from workers.plan import RankSettings
-from workers.responder import likelihood_batch
 
 # Python with its libraries and torch's compiler; on a GPU, the CUDA context and NCCL's buffers.
 PROCESS_BYTES = 1_000_000_000
@@ -91,18 +93,23 @@ class Footprint:
     def _scoring(self, batch_size: int) -> tuple[int, int]:
         """Elements of KV cache and of activations, for a batch of the longest questions."""
         config, lengths = self.config.get_text_config(), self.lengths
-        hidden = config.hidden_size
-        heads = getattr(config, "num_attention_heads", None) or 1
-        head_size = getattr(config, "head_dim", None) or hidden // heads
-        kv_heads = getattr(config, "num_key_value_heads", None) or heads
-        cached = 2 * config.num_hidden_layers * kv_heads * head_size
+        hidden, cached = config.hidden_size, 2 * math.prod(cache_shape(config))
         # A gated MLP holds three wide vectors for each token, beside the residual stream.
         working = 3 * (getattr(config, "intermediate_size", None) or 4 * hidden) + 6 * hidden
+        heads, packed = getattr(config, "num_attention_heads", None) or 1, pass_tokens(batch_size)
 
         rows = min(batch_size, lengths.generated_rows)
-        prefill = lengths.prompt * (working + 2 * lengths.prompt) + config.vocab_size
-        generating = (rows * lengths.with_answer * cached, rows * prefill)
-        # Log-likelihoods take logits, and their logarithms, at every position.
-        tokens = likelihood_batch(batch_size) * lengths.likelihood
-        comparing = (tokens * cached, tokens * (working + 3 * config.vocab_size))
+        if lengths.with_answer <= reach(self.config):
+            # Any token of a pass may be a draft, with logits and its row of attention scores.
+            tokens = min(packed, rows * lengths.with_answer)
+            prefill = tokens * (working + config.vocab_size + heads * lengths.with_answer)
+        else:
+            prefill = rows * (lengths.prompt * (working + 2 * lengths.prompt) + config.vocab_size)
+        generating = (rows * lengths.with_answer * cached, prefill)
+
+        # Log-likelihoods take logits and their logarithms, at every position on the plain path.
+        length = lengths.likelihood
+        held = likelihood_slots(batch_size, length) * length if length else 0
+        tokens = max(likelihood_batch(batch_size) * length, min(packed, held))
+        comparing = (held * cached, tokens * (working + 3 * config.vocab_size))
         return max(generating, comparing, key=sum)

@@ -14,6 +14,7 @@ from workers.family import Family
 from workers.kernel import FUSE_MODELS_FROM, Kernel
 from workers.layout import Slot, find_layout, model_tensors
 from workers.plan import MergePlan, Weights
+from workers.stopwatch import Stopwatch
 
 BUCKET_BYTES = 2**24
 _ALIGNMENT = 64
@@ -41,6 +42,7 @@ class Merger:
         bucket_bytes: int = BUCKET_BYTES,
     ) -> None:
         self._rank, self._ranks, self._device = rank, ranks, model.device
+        self.watch = Stopwatch(model.device)
         self._live = {name: t.detach().view(-1) for name, t in model_tensors(model).items()}
 
         shares, family = find_layout(model, plan.grouping).shares(ranks), Family(plan, model)
@@ -95,7 +97,8 @@ class Merger:
                     out = self._in_model(piece) if r == me else self._in_parcel(piece, parcels[r])
                     self.kernel(out, sources, dials[piece.slot.name][r], piece.elements.start)
             if self._ranks > 1:
-                self._exchange(step, outgoing, sent, receiving=me in receivers)
+                with self.watch.phase("exchange"):
+                    self._exchange(step, outgoing, sent, receiving=me in receivers)
 
     def _keep(self, tensor: Tensor, on_host: bool) -> Tensor:
         """A flat copy in the stored dtype, as a cast would round away small differences."""

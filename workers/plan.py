@@ -17,6 +17,10 @@ DENSITY_STEPS = 100
 Split = Literal["subset", "train", "test"]
 
 
+# A candidate's generated answers, for later candidates to draft from. Only workers read it.
+Transcript = dict[str, str]
+
+
 def snap_density(density: float) -> float:
     return min(DENSITY_STEPS, max(1, round(density * DENSITY_STEPS))) / DENSITY_STEPS
 
@@ -136,12 +140,14 @@ class WorkerStatus:
     scored: int = 0
     losses: int = 0
     error: str | None = None  # the cause of the latest loss
+    seconds: dict[str, float] = field(default_factory=dict)  # by phase, summed over its ranks
 
 
 @dataclass(frozen=True)
 class Work:
     weights: Weights
     split: Split
+    earlier: tuple[Transcript, ...] = ()  # the likeliest first
 
 
 @dataclass(frozen=True)
@@ -156,3 +162,6 @@ class Outcome:
     cut_off: tuple[int, ...] = ()  # which of `answers` ran into max_new_tokens
     sample: str | None = None  # on the subset: the start of one answer
     error: str | None = None
+    # These two are no part of a stored outcome.
+    transcript: Transcript = field(default_factory=dict, compare=False)  # on the subset
+    seconds: dict[str, float] = field(default_factory=dict, compare=False)  # by phase

@@ -1,7 +1,10 @@
 """The workers. Each pulls its work from one backlog, and is rebuilt when it is lost."""
 
 import logging
+import math
 import threading
+import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import as_completed
 from pathlib import Path
@@ -20,6 +23,8 @@ logger = logging.getLogger(__name__)
 _MOST_LOSSES_IN_A_ROW = MOST_LOSSES + 1
 _PAUSE_SECONDS = 5
 _IDLE_SECONDS = 1
+# Quick rounds share a call to their worker, which then takes about this long.
+_CALL_SECONDS = 0.25
 
 
 class Pool:
@@ -122,8 +127,9 @@ class Pool:
                 gang, scored = Gang(self.plan, self._tally, dismissal), worker.scored
                 try:
                     self._start(worker, gang)
+                    rounds = 1
                     while True:
-                        self._serve(worker, gang)
+                        rounds = self._serve(worker, gang, rounds)
                 except WorkerLost as error:
                     worker.losses, worker.error = worker.losses + 1, str(error)
                     logger.warning("Worker %d was lost: %s", worker.number, error)
@@ -152,12 +158,19 @@ class Pool:
         gang.load()
         worker.state = "ready"
 
-    def _next_round(self, worker: WorkerStatus, gang: Gang) -> list[Ticket]:
+    def _next_work(self, worker: WorkerStatus, gang: Gang, rounds: int) -> list[Ticket]:
         seconds = 0
         while True:
             # The fault may be this worker's, so a second try goes to another if there is one.
-            alone = not any(w is not worker and w.state == "ready" for w in self.workers)
-            round = self._backlog.take(self.plan.ranks, seconds, None if alone else worker.number)
+            ready = sum(each.state == "ready" for each in self.workers)
+            # Fewer rounds as the work runs out, so that all workers finish together.
+            share = self._backlog.waiting // (self.plan.ranks * (2 * ready - 1 if ready else 1))
+            tickets = self._backlog.take(
+                self.plan.ranks,
+                seconds,
+                not_failed_on=worker.number if ready > 1 else None,
+                rounds=max(1, min(rounds, share)) if gang.plan is self.plan else 1,
+            )
             try:
                 if self._dismissals[worker.number].is_set():
                     raise Stopped
@@ -167,34 +180,41 @@ class Pool:
                 elif seconds:
                     gang.call_roll()
             except (WorkerLost, InputError, Stopped):
-                for ticket in round:
+                for ticket in tickets:
                     self._backlog.put_back(ticket)
                 raise
-            if round:
-                return round
+            if tickets:
+                return tickets
             seconds = _IDLE_SECONDS
 
-    def _serve(self, worker: WorkerStatus, gang: Gang) -> None:
-        round = self._next_round(worker, gang)
+    def _serve(self, worker: WorkerStatus, gang: Gang, rounds: int) -> int:
+        """Make one call, of at most so many rounds, and say how many the next may have."""
+        tickets = self._next_work(worker, gang, rounds)
+        began = time.monotonic()
         try:
-            if folder := round[0].export_to:
-                gang.export(round[0].work.weights, folder)
+            if folder := tickets[0].export_to:
+                gang.export(tickets[0].work.weights, folder)
                 outcomes = [Outcome()]
             else:
-                outcomes = gang.score([ticket.work for ticket in round])
+                outcomes = gang.score([ticket.work for ticket in tickets])
         except ExportFailed as error:
             outcomes = [Outcome(error=str(error))]
         except WorkerLost as error:
-            for ticket in round:
+            for ticket in tickets:
                 self._backlog.report_loss(ticket, str(error))
             raise
         except Stopped:
-            for ticket in round:
+            for ticket in tickets:
                 self._backlog.put_back(ticket)
             raise
-        worker.scored += len(round)
-        for ticket, outcome in zip(round, outcomes, strict=True):
+        round_seconds = (time.monotonic() - began) / math.ceil(len(tickets) / gang.plan.ranks)
+        seconds = Counter(worker.seconds)
+        for outcome in outcomes:
+            seconds.update(outcome.seconds)
+        worker.scored, worker.seconds = worker.scored + len(tickets), dict(seconds)
+        for ticket, outcome in zip(tickets, outcomes, strict=True):
             self._backlog.report(ticket, outcome, worker.number)
+        return int(_CALL_SECONDS / round_seconds)
 
     def _retire(self, worker: WorkerStatus, gang: Gang, cause: str) -> None:
         """Give up on a worker. It keeps its reservation, so that no other is placed there."""

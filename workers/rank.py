@@ -4,6 +4,7 @@ import logging
 import os
 import socket
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from workers.pretrained import load_tokenizer
 from workers.responder import Responder, is_out_of_memory
 from workers.saving import save_tokenizer
 from workers.sources import verify
+from workers.stopwatch import Stopwatch
 
 logger = logging.getLogger(__name__)
 
@@ -43,8 +45,9 @@ class Rank:
             verify(source)
         device = _claim_device(settings, rank)
         self.model = empty_model(merged_config(merge), settings.dtype, device)
-        self._ask(questions, settings)
         self.merger = Merger(self.model, merge, rank, ranks, settings.sources == "host")
+        self._watch = self.merger.watch
+        self._ask(questions, settings)
 
     def assign(self, merge: MergePlan, questions: QuestionPlan, settings: RankSettings) -> None:
         """Take on another job, which has the same sources, device and dtype."""
@@ -55,17 +58,14 @@ class Rank:
 
     def score(self, round: Sequence[Work]) -> Outcome | None:
         """Merge a round's candidates, and score the one that falls to this rank, if one does."""
-        self.merger.merge([work.weights for work in round])
+        self._watch.take()  # of a round without a candidate for this rank, or of an export
+        with self._watch.phase("merge"):
+            self.merger.merge([work.weights for work in round])
         if self._rank >= len(round):
             return None
-        try:
-            return self.evaluator.score(round[self._rank].split)
-        except Exception as error:
-            if is_out_of_memory(error) or isinstance(error, torch.AcceleratorError):
-                raise
-            # The gang is still in step, so this is the candidate's failure and not the worker's.
-            logger.exception("A candidate could not be scored")
-            return Outcome(error=describe(error))
+        with self._watch.phase("scoring"):
+            outcome = self._evaluate(round[self._rank])
+        return replace(outcome, seconds=self._watch.take())
 
     def export(self, weights: Weights, folder: Path) -> None:
         """Merge, and let rank 0 save the model with its tokenizer."""
@@ -76,8 +76,19 @@ class Rank:
             except Exception as error:
                 raise ExportFailed(describe(error)) from error
 
+    def _evaluate(self, work: Work) -> Outcome:
+        try:
+            return self.evaluator.score(work.split, work.earlier)
+        except Exception as error:
+            if is_out_of_memory(error) or isinstance(error, torch.AcceleratorError):
+                raise
+            # The gang is still in step, so this is the candidate's failure and not the worker's.
+            logger.exception("A candidate could not be scored")
+            return Outcome(error=describe(error))
+
     def _ask(self, questions: QuestionPlan, settings: RankSettings) -> None:
-        responder = Responder(self.model, load_tokenizer(self._tokenizer), settings.batch_size)
+        tokenizer = load_tokenizer(self._tokenizer)
+        responder = Responder(self.model, tokenizer, settings.batch_size, self._watch)
         self.evaluator = Evaluator(questions, responder)
 
     def _save(self, folder: Path) -> None:

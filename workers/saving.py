@@ -4,7 +4,7 @@ from pathlib import Path
 
 from transformers import GenerationConfig, PreTrainedModel
 
-from workers.decoding import end_tokens
+from workers.engine.prompts import end_tokens
 from workers.plan import MergePlan
 from workers.pretrained import load_tokenizer
 

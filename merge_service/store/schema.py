@@ -101,6 +101,16 @@ MIGRATIONS = [
         PRIMARY KEY (followup, split, position)
     );
     """,
+    # The answers of a job's latest whole generation and of the one after, to draft from.
+    """
+    CREATE TABLE transcripts (
+        job TEXT NOT NULL REFERENCES jobs (id),
+        generation INTEGER NOT NULL,
+        position INTEGER NOT NULL,
+        transcript TEXT NOT NULL,
+        PRIMARY KEY (job, generation, position)
+    );
+    """,
 ]
 
 SCHEMA_VERSION = len(MIGRATIONS)

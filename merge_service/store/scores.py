@@ -1,6 +1,5 @@
 """The stored scores: of candidates, of generations, and of the work that follows the search."""
 
-import dataclasses
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,9 +9,10 @@ from pydantic import TypeAdapter
 from merge_service.results import Generation
 from merge_service.store.database import Database
 from merge_service.store.jobs import add_event
-from workers.plan import Outcome, Split, Weights, Work
+from workers.plan import Outcome, Split, Transcript, Weights, Work
 
 _OUTCOME = TypeAdapter(Outcome)
+_UNSTORED = ("transcript", "seconds")
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,11 @@ class Scores:
                 "INSERT INTO candidates VALUES (?, ?, ?, ?, ?, ?, NULL)",
                 (job, generation, position, weights, outcome.score, _dump(outcome)),
             )
+            if outcome.transcript:
+                connection.execute(
+                    "INSERT INTO transcripts VALUES (?, ?, ?, ?)",
+                    (job, generation, position, json.dumps(outcome.transcript, ensure_ascii=False)),
+                )
             connection.execute(
                 "UPDATE jobs SET evaluations = evaluations + 1, search_seconds = :seconds, "
                 "best_score = coalesce(max(best_score, :score), best_score, :score) "
@@ -48,6 +53,15 @@ class Scores:
             *(job, generation),
         )
         return {row[0]: _candidate(row[1], row[2]) for row in rows}
+
+    def transcripts(self, job: str, generation: int) -> list[tuple[Weights, Transcript]]:
+        """By position. They are dropped once the following generation is whole."""
+        rows = self._database.read(
+            "SELECT weights, transcript FROM transcripts JOIN candidates "
+            "USING (job, generation, position) WHERE job = ? AND generation = ? ORDER BY position",
+            *(job, generation),
+        )
+        return [(json.loads(row[0]), json.loads(row[1])) for row in rows]
 
     def points(
         self, job: str, generation: int
@@ -92,6 +106,9 @@ class Scores:
             connection.execute(
                 "INSERT INTO generations VALUES (?, ?, ?, ?)",
                 (job, generation, summary.model_dump_json(), json.dumps(centres)),
+            )
+            connection.execute(
+                "DELETE FROM transcripts WHERE job = ? AND generation < ?", (job, generation)
             )
             connection.executemany(
                 "UPDATE candidates SET cluster = ? WHERE job = ? AND generation = ? "
@@ -148,4 +165,5 @@ def _candidate(weights: str, outcome: str) -> Candidate:
 
 
 def _dump(outcome: Outcome) -> str:
-    return json.dumps(dataclasses.asdict(outcome), separators=(",", ":"))
+    kept = {key: value for key, value in vars(outcome).items() if key not in _UNSTORED}
+    return json.dumps(kept, separators=(",", ":"))

@@ -1,0 +1,1 @@
+"""Run the live model on a task's prompts, with as little work as gives the same answers."""

@@ -1,0 +1,70 @@
+"""Attention for tokens of many rows that go through the model as one sequence, unpadded."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers import AttentionInterface
+
+NAME = "merge_service_packed"
+
+
+@dataclass
+class Packing:
+    """Where the tokens of one pass belong. Attention alone sets them out by row again."""
+
+    caches: Iterator[Tensor]  # for each layer in turn: [keys and values, row, head, place, size]
+    rows: Tensor  # [token]
+    places: Tensor  # [token]
+    by_row: Tensor  # [row, column]: tokens, of which a short row repeats its last
+    cells: Tensor  # [token]: its row and column in `by_row`, as one number
+    _masks: dict[int | None, Tensor] = field(default_factory=dict)
+
+    def mask(self, window: int | None, group: int, like: Tensor) -> Tensor:
+        """What to add to the scores of `group` queries a token, for keys `like` these."""
+        if window not in self._masks:
+            asking = self.places[self.by_row].repeat_interleave(group, dim=1)
+            behind = asking[:, None, :, None] - torch.arange(like.shape[2], device=like.device)
+            hidden = behind < 0 if window is None else (behind < 0) | (behind >= window)
+            self._masks[window] = like.new_zeros(hidden.shape).masked_fill_(hidden, -torch.inf)
+        return self._masks[window]
+
+
+def attend(
+    module: torch.nn.Module,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    attention_mask: None,
+    *,
+    packing: Packing,
+    scaling: float,
+    sliding_window: int | None = None,
+    softcap: float | None = None,
+    **_: Any,
+) -> tuple[Tensor, None]:
+    """Queries, keys and values come as [1, head, token, size]."""
+    keys, values = next(packing.caches)
+    keys[packing.rows, :, packing.places] = key[0].transpose(0, 1).to(keys.dtype)
+    values[packing.rows, :, packing.places] = value[0].transpose(0, 1).to(values.dtype)
+
+    # The heads that share keys count as further queries of one head, so no key is copied.
+    (rows, columns), heads, size = packing.by_row.shape, key.shape[1], key.shape[3]
+    group = query.shape[1] // heads
+    queries = query[0].transpose(0, 1).index_select(0, packing.by_row.view(-1)).to(keys.dtype)
+    queries = queries.view(rows, columns, heads, -1).transpose(1, 2).reshape(rows, heads, -1, size)
+    mask = packing.mask(sliding_window, group, keys)
+    if softcap is None:
+        mixed = torch.nn.functional.scaled_dot_product_attention(
+            queries, keys, values, mask, scale=scaling
+        )
+    else:
+        scores = torch.tanh(queries @ keys.mT * scaling / softcap) * softcap + mask
+        mixed = scores.softmax(dim=-1, dtype=torch.float32).to(values.dtype) @ values
+    mixed = mixed.reshape(rows, heads, columns, -1).transpose(1, 2).reshape(rows * columns, -1)
+    return mixed.index_select(0, packing.cells).view(1, -1, heads * group, size), None
+
+
+AttentionInterface.register(NAME, attend)

@@ -1,0 +1,60 @@
+"""Choose between the fast paths and the plain one, and size them."""
+
+from collections.abc import Sequence
+
+import torch
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+from workers.engine.greedy import Greedy
+from workers.engine.likelihood import Likelihood, Pair, likelihoods
+from workers.engine.packed import packed_twin, reach
+from workers.engine.plain import decode_batch
+from workers.engine.prompts import Ending, Prompt
+from workers.engine.slots import Slots, likelihood_slots, pass_tokens
+from workers.stopwatch import Stopwatch
+
+
+class Engine:
+    def __init__(
+        self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, watch: Stopwatch
+    ) -> None:
+        self._model, self._watch, self.ending = model, watch, Ending(model, tokenizer)
+        self.reach = reach(model.config)
+        self._twin = packed_twin(model) if self.reach else model
+        self._pass_cost = _pass_cost(model)
+
+    @torch.inference_mode()
+    def generate(
+        self, prompts: Sequence[Prompt], earlier: Sequence[Sequence[str]], batch_size: int
+    ) -> list[list[int]]:
+        """Each prompt's new tokens. `earlier` has, for each, spelt answers to draft from."""
+        length = max(len(prompt.tokens) + prompt.max_new_tokens for prompt in prompts)
+        if length > self.reach:
+            with self._watch.phase("decode"):
+                batches = (prompts[at:][:batch_size] for at in range(0, len(prompts), batch_size))
+                return [row for b in batches for row in decode_batch(self._model, self.ending, b)]
+        with self._watch.phase("prefill"):
+            count = min(batch_size, len(prompts))
+            slots = Slots(self._twin, count, length, pass_tokens(batch_size))
+        return Greedy(slots, self.ending, self._pass_cost, self._watch).decode(prompts, earlier)
+
+    @torch.inference_mode()
+    def compare(self, pairs: Sequence[Pair], batch_size: int) -> list[Likelihood] | None:
+        """Each pair's log-likelihood, or None if the fast path does not serve them."""
+        length = max(len(context) + len(continuation) for context, continuation in pairs)
+        if length > self.reach or not all(map(all, pairs)):
+            return None
+        count = min(likelihood_slots(batch_size, length), len({context for context, _ in pairs}))
+        found = likelihoods(Slots(self._twin, count, length, pass_tokens(batch_size)), pairs)
+        return [found[pair] for pair in pairs]
+
+
+def _pass_cost(model: PreTrainedModel) -> float:
+    """Reading the weights and running Python, against the arithmetic of a token.
+
+    It is estimated and not timed, so that the same drafts are tried on every worker.
+    """
+    if model.device.type == "cuda":
+        return 256
+    layers: int = model.config.get_text_config().num_hidden_layers
+    return 16 + 1e7 * layers / model.num_parameters()

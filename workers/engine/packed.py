@@ -1,0 +1,41 @@
+"""The live model as the fast paths run it, and which models they serve."""
+
+import copy
+import itertools
+import math
+
+from transformers import PreTrainedConfig, PreTrainedModel
+
+from workers.engine import attention
+
+# In these, tokens meet in attention alone, and know their place from `position_ids` alone. The
+# tests hold each to plain greedy decoding.
+MODEL_TYPES = frozenset(
+    {"cohere", "gemma", "gemma2", "gemma3", "gemma3_text", "gpt2", "gpt_neox", "granite", "llama"}
+    | {"ministral", "mistral", "mixtral", "olmo2", "phi", "phi3", "qwen2", "qwen3", "qwen3_moe"}
+    | {"smollm3", "starcoder2"}
+)
+
+
+def reach(config: PreTrainedConfig) -> float:
+    """The most tokens that a row may have, for the fast paths to serve it."""
+    if config.model_type not in MODEL_TYPES:
+        return 0
+    text = config.get_text_config()
+    given = getattr(text, "rope_parameters", None) or {}
+    # Beyond these lengths, the longest row of a pass changes the frequencies of all.
+    limits = [math.inf]
+    for rope in [each for each in given.values() if isinstance(each, dict)] or [given]:
+        if rope.get("rope_type") == "longrope":
+            limits.append(rope["original_max_position_embeddings"])
+        elif rope.get("rope_type") == "dynamic":
+            limits.append(text.max_position_embeddings)
+    return min(limits)
+
+
+def packed_twin(model: PreTrainedModel) -> PreTrainedModel:
+    """A second model on the same tensors. It follows each merge, and the first stays stock."""
+    tensors = itertools.chain(model.parameters(), model.buffers())
+    twin = copy.deepcopy(model, {id(tensor): tensor for tensor in tensors})
+    twin.set_attn_implementation(attention.NAME)
+    return twin

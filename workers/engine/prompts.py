@@ -1,0 +1,58 @@
+"""What is asked of the model, and when its answer is over."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+from workers.sources import token_ids
+
+Tokens = tuple[int, ...]
+
+
+class NonFiniteOutput(ArithmeticError):
+    def __init__(self) -> None:
+        super().__init__("the merged model's output is not finite")
+
+
+@dataclass(frozen=True)
+class Prompt:
+    tokens: Tokens
+    max_new_tokens: int
+    stops: tuple[str, ...] = ()
+
+
+def end_tokens(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> list[int]:
+    """The end-of-text tokens of the tokenizer and of the model's config."""
+    configured = getattr(model.config.get_text_config(), "eos_token_id", None)
+    return sorted({*token_ids(tokenizer.eos_token_id), *token_ids(configured)})
+
+
+class Ending:
+    """Ask it after each token."""
+
+    def __init__(self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> None:
+        self.tokens, self._tokenizer = set(end_tokens(model, tokenizer)), tokenizer
+        self._may_stop: dict[tuple[int, tuple[str, ...]], bool] = {}
+
+    def is_finished(self, written: Sequence[int], prompt: Prompt) -> bool:
+        return len(written) >= prompt.max_new_tokens or self.has_ended(written, prompt)
+
+    def has_ended(self, written: Sequence[int], prompt: Prompt) -> bool:
+        """By an end token or a stop string, and not for lack of room."""
+        if written[-1] in self.tokens:
+            return True
+        if not (prompt.stops and self._may_complete(written[-1], prompt.stops)):
+            return False
+        # A token is a byte at least. Two more, as a tokenizer may drop a leading space.
+        reach = max(len(stop.encode()) for stop in prompt.stops) + 2
+        tail = self._tokenizer.decode(list(written[-reach:]), skip_special_tokens=False)
+        return any(stop in tail for stop in prompt.stops)
+
+    def _may_complete(self, token: int, stops: tuple[str, ...]) -> bool:
+        """Most tokens lack the last character of every stop string, and need no decoding."""
+        if (token, stops) not in self._may_stop:
+            # Alone, a token may lose its leading space, or be a part of a character.
+            text = " " + self._tokenizer.decode([token], skip_special_tokens=False)
+            self._may_stop[token, stops] = "\ufffd" in text or any(s[-1] in text for s in stops)
+        return self._may_stop[token, stops]
