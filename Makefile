@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-clusters lint
+.PHONY: install demo test test-clusters lint bench
 
 install: .venv/installed
 
@@ -29,3 +29,6 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bench: install
+	$(BIN)/python benchmarks/speed/main.py $(if $(GSM8K),--gsm8k $(GSM8K))

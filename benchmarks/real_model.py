@@ -2,28 +2,17 @@
 
     python benchmarks/real_model.py --gsm8k gsm8k_train.jsonl --mgsm mgsm_ja.tsv --out runs/real
 
-One finetune learns GSM8K's worked solutions, the other the demo's Japanese word problems. The job
-searches on other GSM8K rows, and is tested on the first rows of MGSM.
+The job searches on rows of GSM8K that no finetune has seen, and is tested on the first of MGSM.
 """
 
 import argparse
-import json
-import re
 import subprocess
 import sys
 import time
 from pathlib import Path
 
 import yaml
-from smollm2 import make_base, make_finetune
-
-from merge_service.demo.problems import all_problems
-
-PROMPT = "Question: {question}\nAnswer:"
-
-
-def worked(question: str, solution: str) -> str:
-    return f"{PROMPT.format(question=question)} {solution}"
+from smollm2 import HELD_OUT, PROMPT, make_real_family
 
 
 def main() -> None:
@@ -31,10 +20,8 @@ def main() -> None:
     parser.add_argument("--gsm8k", type=Path, required=True, help="GSM8K's train.jsonl")
     parser.add_argument("--mgsm", type=Path, required=True, help="MGSM's mgsm_ja.tsv")
     parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--questions", type=int, default=24, help="for training, and for the test")
-    parser.add_argument("--steps", type=int, default=60, help="of each finetune")
     arguments = parser.parse_args()
-    out, count = arguments.out, arguments.questions
+    out, count = arguments.out, HELD_OUT
     out.mkdir(parents=True, exist_ok=True)
 
     gsm8k = arguments.gsm8k.read_text(encoding="utf-8").splitlines(keepends=True)
@@ -42,12 +29,7 @@ def main() -> None:
     (out / "train.jsonl").write_text("".join(gsm8k[:count]), encoding="utf-8")
     (out / "test.tsv").write_text("".join(mgsm[:count]), encoding="utf-8")
 
-    rows = map(json.loads, gsm8k[count:])
-    maths = [worked(row["question"], re.sub("<<.*?>>", "", row["answer"])) for row in rows]
-    japanese = [worked(p.question, p.solution(p.result)) for p in all_problems("ja")]
-    base = make_base(out / "base")
-    make_finetune(base, out / "maths", maths, arguments.steps)
-    make_finetune(base, out / "japanese", japanese, arguments.steps)
+    make_real_family(out, arguments.gsm8k)
 
     task = {"prompt": PROMPT, "stop": ["\nQuestion:"], "max_new_tokens": 96}
     job = {

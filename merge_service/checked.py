@@ -76,6 +76,7 @@ class CheckedJob:
         scores = self.evaluations * (12 * self.dimensions + 4 * self.sizes["subset"] + 300)
         lengths = self.footprint.lengths
         answers = self.report_answers + self.clusters * self.sizes["train"]
+        answers += 2 * self.spec.optimizer.population * self.sizes["subset"]  # to draft from
         return model + scores + answers * 4 * (lengths.with_answer - lengths.prompt)
 
     @property

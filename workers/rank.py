@@ -21,7 +21,6 @@ from workers.pretrained import load_tokenizer
 from workers.responder import Responder, is_out_of_memory
 from workers.saving import save_tokenizer
 from workers.sources import verify
-from workers.stopwatch import Stopwatch
 
 logger = logging.getLogger(__name__)
 

@@ -68,6 +68,7 @@ def test_a_job_goes_on_from_its_stored_scores_to_the_same_result_on_more_workers
     query(tmp_path, "DELETE FROM candidates WHERE generation * 7 + position > 16")
     query(tmp_path, "DELETE FROM generations WHERE generation >= 2")
     query(tmp_path, "DELETE FROM finals")
+    query(tmp_path, "DELETE FROM transcripts")
     query(tmp_path, "UPDATE jobs SET evaluations = 17, result = NULL")
     kept = query(tmp_path, "SELECT rowid, * FROM candidates")
     [(job_id,)] = query(tmp_path, "SELECT id FROM jobs")

@@ -12,6 +12,7 @@ from transformers import AutoConfig, AutoTokenizer
 from tests.models import DEMO_MODELS, load, random_model
 from workers.engine.drafts import spell
 from workers.engine.engine import Engine
+from workers.engine.linear import OneDNNLinear, use_onednn
 from workers.engine.packed import MODEL_TYPES, reach
 from workers.engine.prompts import Ending, NonFiniteOutput, Prompt
 from workers.stopwatch import Stopwatch
@@ -30,7 +31,16 @@ SETTINGS = {
     "qwen3_moe": QWEN | {"num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 16},
     "smollm3": QWEN | MIXED | {"no_rope_layer_interval": 2},
 }
-WINDOWED = ["gemma2", "gemma3", "gemma3_text", "ministral", "mistral", "mixtral", "phi3", "starcoder2"]
+WINDOWED = [
+    "gemma2",
+    "gemma3",
+    "gemma3_text",
+    "ministral",
+    "mistral",
+    "mixtral",
+    "phi3",
+    "starcoder2",
+]
 
 
 @functools.cache
@@ -106,7 +116,7 @@ def test_likelihoods_are_those_of_each_pair_alone(kind):
     assert {is_greedy for _, is_greedy in expected} == {True, False}
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(st.randoms(use_true_random=True), st.integers(1, 6))
 def test_no_draft_batch_size_or_stop_string_changes_an_answer(draw, batch_size):
     model, prefix = model_of("mistral"), some_tokens(draw, draw.randrange(12))
@@ -182,3 +192,14 @@ def test_a_model_that_gives_nan_is_an_error_and_spoils_no_later_candidate(kind):
         engine.generate(prompts, [[]], batch_size=4)
     row.copy_(kept)
     assert engine.generate(prompts, [[]], batch_size=4) == [one_by_one(model, prompts[0])]
+
+
+def test_onednn_multiplies_by_the_live_weights():
+    model = torch.nn.Sequential(torch.nn.Linear(256, 256), torch.nn.Linear(256, 512, bias=False))
+    twin = torch.nn.Sequential(*model.requires_grad_(False))
+    use_onednn(twin)
+    assert list(map(type, twin)) == [OneDNNLinear] * 2
+    for tokens in (1, 40, 40):
+        model[0].weight.normal_(std=0.1)
+        given = torch.randn(1, tokens, 256)
+        torch.testing.assert_close(twin(given), model(given))

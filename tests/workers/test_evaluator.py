@@ -173,22 +173,25 @@ def test_one_of_lm_evals_own_tasks_is_found_by_name(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["written", "chosen"])
-def test_running_out_of_memory_halves_the_batch_and_changes_no_score(task_folder, name):
+def test_running_out_of_memory_halves_the_batch_and_changes_no_score(task_folder, name, request):
     plan = question_plan([NamedTask(task=name, include_path=str(task_folder))])
     rank = Rank(merge_plan(DEMO_MODELS), plan, RankSettings(batch_size=64))
     work = [Work(CANDIDATES[0], "train")]
-    expected, sizes, most = rank.score(work), [], 3
+    sizes, most = [], 100
 
-    def exhaust_memory(_, inputs):
-        sizes.append(len(inputs[0]))
-        if sizes[-1] > most:
-            torch.empty(2**60, dtype=torch.uint8)
+    def exhaust_memory(module, inputs):
+        if isinstance(module, torch.nn.Embedding):
+            sizes.append(inputs[0].numel())
+            if sizes[-1] > most:
+                torch.empty(2**60, dtype=torch.uint8)
 
-    rank.model.lm_head.register_forward_pre_hook(exhaust_memory)
+    expected = rank.score(work)
+    hook = torch.nn.modules.module.register_module_forward_pre_hook(exhaust_memory)
+    request.addfinalizer(hook.remove)
     assert rank.score(work) == expected
-    assert sizes[0] > 3
+    assert sizes[0] > most
     sizes.clear()
-    assert (rank.score(work), max(sizes)) == (expected, 2)
+    assert (rank.score(work), max(sizes) <= most) == (expected, True)
     most = 0
     with pytest.raises(RuntimeError, match="can't allocate"):  # the worker's fault, so no outcome
         rank.score(work)

@@ -20,7 +20,7 @@ class Packing:
     places: Tensor  # [token]
     by_row: Tensor  # [row, column]: tokens, of which a short row repeats its last
     cells: Tensor  # [token]: its row and column in `by_row`, as one number
-    _masks: dict[int | None, Tensor] = field(default_factory=dict)
+    _masks: dict[int | None, Tensor] = field(default_factory=dict, kw_only=True)
 
     def mask(self, window: int | None, group: int, like: Tensor) -> Tensor:
         """What to add to the scores of `group` queries a token, for keys `like` these."""

@@ -4,18 +4,32 @@ Tokens are spelt as one character each, so that finding an n-gram is a search in
 """
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 _FIRST_LETTER = 0xE000  # past the surrogates, which UTF-8 cannot hold
 _BREAK = "\n"
 _MATCHES = (16, 8, 4, 2, 1)  # the lengths of n-gram that are tried
-LONGEST_DRAFT = 16
+_LONGEST_DRAFT = 24
 
-# Where a draft was found, and the length of the n-gram that led there.
-Kind = tuple[bool, int]
+
+class Guess(NamedTuple):
+    text: str
+    matched: int  # the length of the n-gram that led to it
+    is_own: bool  # from the row's own text
+    rival: str = ""  # what follows the n-gram in a second place
+
+    def kind(self, at: int) -> tuple[int, bool, bool]:
+        """What is known of its token `at`, if those before it hold."""
+        is_agreed = self.text[: at + 1] == self.rival[: at + 1]
+        return min(self.matched + at, _MATCHES[0]).bit_length(), self.is_own, is_agreed
 
 
 def spell(tokens: Iterable[int]) -> str:
     return "".join([chr(_FIRST_LETTER + token) for token in tokens])
+
+
+def unspell(text: str) -> list[int]:
+    return [ord(letter) - _FIRST_LETTER for letter in text]
 
 
 class Drafter:
@@ -30,47 +44,50 @@ class Drafter:
     def extend(self, tokens: Sequence[int]) -> None:
         self._text += spell(tokens)
 
-    def find(self) -> tuple[Kind, str]:
+    def guess(self) -> Guess:
         """What followed the longest n-gram that the text ends in, if any did."""
+        text, earlier = self._text, self._earlier
         for length in _MATCHES:
-            tail = self._text[-length:]
-            if (at := self._earlier.find(tail)) >= 0:
-                following = self._earlier[at + len(tail) : at + len(tail) + LONGEST_DRAFT]
-                if following := following.partition(_BREAK)[0]:
-                    return (True, length), following
-            if (at := self._text.rfind(tail, 0, -1)) >= 0:
+            tail = text[-length:]
+            if (at := text.rfind(tail, 0, -1)) >= 0:
                 # A text that has begun to repeat itself goes round again.
-                following = self._text[at + len(tail) : at + len(tail) + LONGEST_DRAFT]
-                return (False, length), (following * LONGEST_DRAFT)[:LONGEST_DRAFT]
-        return (False, 0), ""
+                again = _after(text, at, tail) * _LONGEST_DRAFT
+                rival = _after(text, text.find(tail), tail) if text.find(tail) < at else ""
+                return Guess(again[:_LONGEST_DRAFT], length, True, rival)
+            if (at := earlier.find(tail)) >= 0 and (following := _after(earlier, at, tail)):
+                second = earlier.find(tail, at + 1)
+                rival = _after(earlier, second, tail) if second >= 0 else ""
+                return Guess(following, length, False, rival)
+        return Guess("", 0, False)
+
+
+def _after(text: str, at: int, tail: str) -> str:
+    return text[at + len(tail) : at + len(tail) + _LONGEST_DRAFT].partition(_BREAK)[0]
 
 
 class Odds:
-    """How often drafts have held for this candidate. It never depends on a clock."""
+    """How often guesses have held for this candidate. It never depends on a clock."""
 
     def __init__(self) -> None:
-        self._counts: dict[Kind, list[float]] = {}  # tokens that held, and tokens tried
+        self._counts: dict[tuple[int, bool, bool], list[float]] = {}  # held, and tried
 
-    def worth_trying(self, kind: Kind, found: str, least: float) -> list[int]:
-        """The tokens of `found`, as far as their chance of being reached is `least` or more."""
-        held, tried = self._of(kind)
-        chance, draft = 1.0, []
-        for letter in found:
-            chance *= held / tried
-            if chance < least:
-                break
-            draft.append(ord(letter) - _FIRST_LETTER)
-        return draft
+    def worth_trying(self, guess: Guess, room: int, least: float) -> list[int]:
+        """The guess's tokens, as far as their chance of all holding is `least` or more."""
+        chance, text = 1.0, guess.text[:room]
+        for at in range(len(text)):
+            held, tried = self._of(guess.kind(at))
+            if (chance := chance * held / tried) < least:
+                return unspell(text[:at])
+        return unspell(text)
 
-    def learn(self, kind: Kind, found: str, written: Sequence[int]) -> None:
-        """What was written next tests a draft, also one that was not worth trying."""
-        counts = self._of(kind)
-        for letter, token in zip(found, written, strict=False):
-            counts[0] += ord(letter) - _FIRST_LETTER == token
+    def learn(self, guess: Guess, written: Sequence[int]) -> None:
+        """What was written next tests a guess, also one that was not worth trying."""
+        for at, (guessed, token) in enumerate(zip(unspell(guess.text), written, strict=False)):
+            counts = self._of(guess.kind(at))
+            counts[0] += guessed == token
             counts[1] += 1
 
-    def _of(self, kind: Kind) -> list[float]:
+    def _of(self, kind: tuple[int, bool, bool]) -> list[float]:
         if kind not in self._counts:
-            prior = kind[1] / (kind[1] + 2)
-            self._counts[kind] = [8 * prior, 8]
+            self._counts[kind] = [1.3 * kind[0] + kind[2], 8]
         return self._counts[kind]

@@ -55,10 +55,10 @@ class Greedy:
         rows = active[first:]
         # A drafted token costs one token. If it holds, it saves that and its share of a pass.
         least = 1 / (1 + self._pass_cost / len(active))
-        found, drafts = [row.drafter.find() for row in rows], []
-        for row, (kind, text) in zip(rows, found, strict=True):
+        guesses, drafts = [row.drafter.guess() for row in rows], []
+        for row, guess in zip(rows, guesses, strict=True):
             room = row.prompt.max_new_tokens - len(row.written) - 1
-            draft = self._odds.worth_trying(kind, text[:room], least)
+            draft = self._odds.worth_trying(guess, room, least)
             ends = [at for at, token in enumerate(draft) if token in self._ending.tokens]
             drafts.append(draft[: min(ends, default=room)])
 
@@ -66,9 +66,9 @@ class Greedy:
         chosen = [token for logits in self._slots.run(first, feeds) for token in _best(logits)]
 
         at = 0
-        for row, (kind, text), draft in zip(rows, found, drafts, strict=True):
+        for row, guess, draft in zip(rows, guesses, drafts, strict=True):
             new = self._accept(row, draft, chosen[at : (at := at + 1 + len(draft))])
-            self._odds.learn(kind, text, new)
+            self._odds.learn(guess, new)
 
     def _accept(self, row: _Row, draft: list[int], chosen: list[int]) -> list[int]:
         """Write the model's choices, up to the first that differs from the draft."""

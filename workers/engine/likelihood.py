@@ -24,7 +24,9 @@ def likelihoods(slots: Slots, pairs: Sequence[Pair]) -> dict[Pair, Likelihood]:
     return found
 
 
-def _batch(slots: Slots, choices: dict[Tokens, list[Tokens]], shared: int) -> dict[Pair, Likelihood]:
+def _batch(
+    slots: Slots, choices: dict[Tokens, list[Tokens]], shared: int
+) -> dict[Pair, Likelihood]:
     # Those with most to feed come first, so that each turn takes the first so many slots.
     longer = {context: [c for c in each if len(c) > 1] for context, each in choices.items()}
     contexts = sorted(choices, key=lambda context: -len(longer[context]))

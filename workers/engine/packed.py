@@ -4,9 +4,10 @@ import copy
 import itertools
 import math
 
+import torch
 from transformers import PreTrainedConfig, PreTrainedModel
 
-from workers.engine import attention
+from workers.engine import attention, linear
 
 # In these, tokens meet in attention alone, and know their place from `position_ids` alone. The
 # tests hold each to plain greedy decoding.
@@ -38,4 +39,6 @@ def packed_twin(model: PreTrainedModel) -> PreTrainedModel:
     tensors = itertools.chain(model.parameters(), model.buffers())
     twin = copy.deepcopy(model, {id(tensor): tensor for tensor in tensors})
     twin.set_attn_implementation(attention.NAME)
+    if (model.device.type, model.dtype) == ("cpu", torch.float32) and linear.default_is_slow():
+        linear.use_onednn(twin)
     return twin

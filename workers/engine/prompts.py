@@ -53,6 +53,6 @@ class Ending:
         """Most tokens lack the last character of every stop string, and need no decoding."""
         if (token, stops) not in self._may_stop:
             # Alone, a token may lose its leading space, or be a part of a character.
-            text = " " + self._tokenizer.decode([token], skip_special_tokens=False)
+            text = f" {self._tokenizer.decode([token], skip_special_tokens=False)}"
             self._may_stop[token, stops] = "\ufffd" in text or any(s[-1] in text for s in stops)
         return self._may_stop[token, stops]

@@ -12,11 +12,12 @@ def combine(elements: Elements, weights: Tensor, normalize: bool) -> Tensor:
     """Add to the base the weighted differences whose sign is that of their sum (zero is plus)."""
     weighted = [weights[k] * difference for k, difference in enumerate(elements.differences)]
     plus = reduce(torch.add, weighted) >= 0
-    agrees = [(difference >= 0) == plus for difference in weighted]
-    total = reduce(
-        torch.add, [torch.where(a, d, 0.0) for a, d in zip(agrees, weighted, strict=True)]
-    )
+    # Clamping is far quicker than choosing by sign, finetune by finetune.
+    gains = reduce(torch.add, [difference.clamp(min=0) for difference in weighted])
+    losses = reduce(torch.add, [difference.clamp(max=0) for difference in weighted])
+    total = torch.where(plus, gains, losses)
     if normalize:
+        agrees = [(difference >= 0) == plus for difference in weighted]
         shares = [
             torch.where(agrees[k] & (d != 0), weights[k], 0.0) for k, d in enumerate(weighted)
         ]

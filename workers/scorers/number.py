@@ -1,5 +1,6 @@
 """The last number that the answer states equals the reference's."""
 
+import functools
 import re
 
 from workers.numbers import all_numbers, last_number
@@ -14,6 +15,7 @@ _MISLEADING = re.compile(
     re.VERBOSE,
 )
 _BRIEF = 16  # characters
+_expected = functools.lru_cache(maxsize=2**14)(last_number)
 
 
 def accepts(reference: str) -> bool:
@@ -26,4 +28,4 @@ def accepts(reference: str) -> bool:
 
 def is_correct(answer: str, reference: str) -> bool:
     stated = last_number(answer)
-    return stated is not None and stated == last_number(reference)
+    return stated is not None and stated == _expected(reference)

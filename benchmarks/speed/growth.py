@@ -1,0 +1,41 @@
+"""A candidate's time and memory at ten times the questions, on a rank in this process."""
+
+import re
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+import workloads
+
+from merge_service.check import check_job
+from merge_service.spec import parse_job
+from workers.plan import RankSettings, Work
+from workers.rank import Rank
+
+FEW, TOKENS = 16, 48
+
+
+def time_growth(folder: Path, gsm8k: Path, threads: int, device: str) -> None:
+    """The batch holds the few questions at once, so only the work grows."""
+    settings = RankSettings(device, threads=threads, batch_size=FEW)
+    jobs = [
+        check_job(parse_job(workloads.written(folder, gsm8k, n * FEW, TOKENS))) for n in (1, 10)
+    ]
+    rank = Rank(jobs[0].merge, jobs[0].questions, settings)
+    weights = np.full((2, len(jobs[0].layout.groups)), 0.6).tolist()
+    rank.score([Work(weights, "subset")])
+    for job in jobs:
+        rank.assign(job.merge, job.questions, settings)
+        Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
+        began = time.perf_counter()
+        outcome = rank.score([Work(weights, "subset")])
+        seconds = time.perf_counter() - began
+        peak = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+        peak = torch.cuda.max_memory_allocated() if device == "cuda" else peak
+        print(
+            f"growth: {job.sizes['subset']} questions, "
+            f"{sum(map(len, outcome.transcript.values())):,} new tokens, {seconds:.1f} s, "
+            f"a peak of {peak / 1e6:,.0f} MB",
+            flush=True,
+        )

@@ -1,0 +1,40 @@
+"""Float32 matrix products by oneDNN, on the CPUs where torch's default is slower."""
+
+from functools import cache
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+# Below these, converting the activations costs more than it gains.
+_LEAST_WEIGHTS, _LEAST_TOKENS = 2**16, 16
+
+
+class OneDNNLinear(nn.Module):
+    """On the weights of `linear` as they lie, so that it follows each merge."""
+
+    def __init__(self, linear: nn.Linear) -> None:
+        super().__init__()
+        self.weight, self.bias = linear.weight, linear.bias
+
+    def forward(self, given: Tensor) -> Tensor:
+        if given.numel() < _LEAST_TOKENS * given.shape[-1]:
+            return nn.functional.linear(given, self.weight, self.bias)
+        return nn.functional.linear(given.to_mkldnn(), self.weight, self.bias).to_dense()
+
+
+def use_onednn(model: nn.Module) -> None:
+    for parent in list(model.modules()):
+        for name, child in parent.named_children():
+            if type(child) is nn.Linear and child.weight.numel() >= _LEAST_WEIGHTS:
+                setattr(parent, name, OneDNNLinear(child))
+
+
+@cache
+def default_is_slow() -> bool:
+    """MKL leaves the AVX-512 of an AMD processor unused."""
+    backends = torch.backends
+    if not (backends.mkl.is_available() and backends.mkldnn.is_available()):
+        return False
+    is_wide, about = backends.cpu.get_cpu_capability() == "AVX512", Path("/proc/cpuinfo")
+    return is_wide and about.exists() and "AuthenticAMD" in about.read_text()
