@@ -8,7 +8,13 @@ import torch
 from transformers import PreTrainedConfig
 
 from workers.engine.packed import reach
-from workers.engine.slots import cache_shape, likelihood_batch, likelihood_slots, pass_tokens
+from workers.engine.slots import (
+    PADDING,
+    cache_shape,
+    likelihood_batch,
+    likelihood_slots,
+    pass_tokens,
+)
 from workers.errors import format_bytes
 from workers.kernel import CHUNK
 from workers.layout import Layout
@@ -102,7 +108,7 @@ class Footprint:
         if lengths.with_answer <= reach(self.config):
             # Any token of a pass may be a draft, with logits and its row of attention scores.
             tokens = min(packed, rows * lengths.with_answer)
-            prefill = tokens * (working + config.vocab_size + heads * lengths.with_answer)
+            prefill = tokens * (working + config.vocab_size + PADDING * heads * lengths.with_answer)
         else:
             prefill = rows * (lengths.prompt * (working + 2 * lengths.prompt) + config.vocab_size)
         generating = (rows * lengths.with_answer * cached, prefill)
@@ -111,5 +117,6 @@ class Footprint:
         length = lengths.likelihood
         held = likelihood_slots(batch_size, length) * length if length else 0
         tokens = max(likelihood_batch(batch_size) * length, min(packed, held))
-        comparing = (held * cached, tokens * (working + 3 * config.vocab_size))
+        scores = PADDING * min(packed, held) * heads * length
+        comparing = (held * cached, tokens * (working + 3 * config.vocab_size) + scores)
         return max(generating, comparing, key=sum)

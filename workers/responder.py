@@ -43,7 +43,9 @@ class Responder:
         watch: Stopwatch,
     ) -> None:
         self._tokenizer, self._watch, self.batch_size = tokenizer, watch, batch_size
-        self._lm = HFLM(pretrained=model, tokenizer=tokenizer, backend="causal")
+        self._lm = HFLM(
+            pretrained=model, tokenizer=tokenizer, backend="causal", softmax_dtype=torch.float32
+        )
         self.engine = Engine(model, tokenizer, watch)
         self._prompts: dict[tuple[str, str], Prompt] = {}
         self._pairs: dict[tuple[str, str], Pair] = {}
@@ -73,7 +75,9 @@ class Responder:
     ) -> list[str]:
         asked = [self._prompt(*request.args) for request in requests]
         # Two prompts with one key would only share their drafts.
-        keys = {p: _key(request.args[0]) for p, request in zip(asked, requests, strict=True)}
+        keys = {
+            p: transcript_key(request.args[0]) for p, request in zip(asked, requests, strict=True)
+        }
         # Prompts of like length share a pass, as attention pads them.
         prompts = sorted(keys, key=lambda prompt: -len(prompt.tokens))
         drafts = [[each[keys[p]] for each in earlier if keys[p] in each] for p in prompts]
@@ -131,5 +135,5 @@ class Responder:
         return text if is_whole else CutOff(text)
 
 
-def _key(context: str) -> str:
+def transcript_key(context: str) -> str:
     return f"{zlib.crc32(context.encode(errors='replace')):x}"

@@ -27,15 +27,22 @@ def time_growth(folder: Path, gsm8k: Path, threads: int, device: str) -> None:
     rank.score([Work(weights, "subset")])
     for job in jobs:
         rank.assign(job.merge, job.questions, settings)
-        Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
-        began = time.perf_counter()
+        resting, began = _peak(device, forget=True), time.perf_counter()
         outcome = rank.score([Work(weights, "subset")])
-        seconds = time.perf_counter() - began
-        peak = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-        peak = torch.cuda.max_memory_allocated() if device == "cuda" else peak
+        seconds, rise = time.perf_counter() - began, _peak(device) - resting
         print(
             f"growth: {job.sizes['subset']} questions, "
             f"{sum(map(len, outcome.transcript.values())):,} new tokens, {seconds:.1f} s, "
-            f"a peak of {peak / 1e6:,.0f} MB",
+            f"a peak of {rise / 1e6:,.0f} MB above the resting {resting / 1e6:,.0f} MB",
             flush=True,
         )
+
+
+def _peak(device: str, forget: bool = False) -> int:
+    if device == "cuda":
+        if forget:
+            torch.cuda.reset_peak_memory_stats()
+        return torch.cuda.max_memory_allocated()
+    if forget:
+        Path("/proc/self/clear_refs").write_text("5")
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])

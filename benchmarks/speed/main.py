@@ -27,13 +27,17 @@ from peer import Peer, Timed
 from merge_service.checked import CheckedJob
 from merge_service.cli import quiet_libraries
 from merge_service.spec import parse_job
+from workers.engine.drafts import unspell
 from workers.launcher import local_ray
+from workers.plan import Transcript
+from workers.pretrained import load_tokenizer
+from workers.responder import transcript_key
 
 # The peer's batch sizes, of which the best counts, and how many candidates it scores at that.
 SEARCHES = {
     "demo": (workloads.demo, [16, 32, 64], 12),
     "written": (workloads.written, [16, 32], 2),
-    "choices": (workloads.choices, [4, 16], 1),
+    "choices": (workloads.choices, [4, 16, 64], 1),
     "solutions": (workloads.solutions, [1, 4, 16], 2),
 }
 PARTS = ["layer", *SEARCHES, "growth"]
@@ -56,39 +60,42 @@ def run_peer(ours: Searched, folder: Path, name: str) -> list[Timed]:
     tried = ", ".join(f"{size}: {each.in_memory:.3g} s" for size, each in trials.items())
     print(f"  the peer's scoring by batch size: {tried}")
 
-    mine = [candidate.outcome.question_scores for candidate in chosen]
-    alike = np.isclose(mine, [each.question_scores for each in timed], rtol=1e-4)
-    print(f"  {alike.sum()} of {alike.size} questions scored alike")
-    if transcript := ours.last_answers.get(json.dumps(chosen[0].weights)):
-        same = same_answers(job, transcript, timed[0].answers)
-        print(f"  {same} of the last candidate's {len(transcript)} answers have the same text")
     # In bfloat16, any two batchings round differently.
-    if alike.mean() < (1 if ours.dtype == "float32" else 0.8):
+    is_exact = ours.dtype == "float32"
+    mine = [candidate.outcome.question_scores for candidate in chosen]
+    alike = np.isclose(
+        mine, [each.question_scores for each in timed], rtol=1e-4 if is_exact else 1e-2
+    )
+    print(f"  {alike.sum()} of {alike.size} questions scored alike")
+    transcript = ours.last_answers.get(json.dumps(chosen[0].weights), {})
+    same = same_answers(job, transcript, timed[0].answers) if transcript else 0
+    print(f"  {same} of the last candidate's {len(transcript)} written answers have the same text")
+    if alike.mean() < (1 if is_exact else 0.8) or (is_exact and same < len(transcript)):
         raise SystemExit("The two sides do not score alike.")
     return timed
 
 
-def same_answers(job: CheckedJob, transcript: dict[str, str], theirs: list[str]) -> int:
-    from workers.engine.drafts import unspell
-    from workers.pretrained import load_tokenizer
-
-    tokenizer, stops = load_tokenizer(job.merge.sources[0]), job.spec.train.tasks[0].stops
-    texts = [
-        tokenizer.decode(unspell(each), skip_special_tokens=True) for each in transcript.values()
-    ]
-    for stop in stops:
-        texts = [text.partition(stop)[0] for text in texts]
-    return sum(text in theirs for text in texts)
+def same_answers(job: CheckedJob, transcript: Transcript, theirs: dict[str, str]) -> int:
+    tokenizer, same = load_tokenizer(job.merge.sources[0]), 0
+    for prompt, answer in theirs.items():
+        tokens = unspell(transcript[transcript_key(prompt)])
+        text = tokenizer.decode(tokens, skip_special_tokens=True)
+        for stop in job.spec.train.tasks[0].stops:
+            text = text.partition(stop)[0]
+        same += text == answer
+    return same
 
 
 def report(ours: Searched, timed: list[Timed]) -> None:
+    distinct = len({repr(candidate.weights) for candidate in ours.candidates})
     phases = ours.phases | {"overhead": ours.whole - sum(ours.phases.values())}
     whole, merging, in_memory = (
         statistics.mean(getattr(each, part) for each in timed)
         for part in ("whole", "merging", "in_memory")
     )
     print(
-        f"  ours {ours.whole:.3g} s for each of {len(ours.candidates)} candidates: "
+        f"  ours {ours.whole:.3g} s for each of {len(ours.candidates)} candidates "
+        f"({distinct} distinct): "
         + ", ".join(f"{phase} {seconds / ours.whole:.1%}" for phase, seconds in phases.items())
         + f"\n  the peer {whole:.3g} s, {merging:.3g} s of it merging: {whole / ours.whole:.2f} x"
         f"\n  stock lm-eval on a model in memory {in_memory:.3g} s: {in_memory / ours.whole:.2f} x"

@@ -4,6 +4,7 @@ import json
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -41,18 +42,16 @@ def search(spec: Job) -> Searched:
         job = coordinator.check(spec)
         began, job_id = time.perf_counter(), coordinator.submit(job)
 
-        def reach(scored: int) -> tuple[float, Counter[str]]:
-            while not any(w.state == "ready" and w.scored >= scored for w in coordinator.workers()):
-                if not coordinator.workers() and (error := coordinator.status(job_id).error):
+        def reach(is_reached: Callable[[], bool]) -> tuple[float, Counter[str]]:
+            while not is_reached():
+                if error := home.store.jobs.status(job_id).error:
                     raise SystemExit(error)
-                time.sleep(0.02)
+                time.sleep(0.05)
             return time.perf_counter(), Counter(coordinator.workers()[0].seconds)
 
-        (loaded, _), (start, before) = reach(0), reach(len(job.baselines))
-        reach(len(job.baselines) + job.evaluations)
-        while home.store.scores.generation_count(job_id) < job.generations:
-            time.sleep(0.002)
-        end, after = reach(0)
+        loaded, _ = reach(lambda: any(worker.state == "ready" for worker in coordinator.workers()))
+        start, before = reach(lambda: coordinator.workers()[0].scored >= len(job.baselines))
+        end, after = reach(lambda: home.store.scores.generation_count(job_id) >= job.generations)
         coordinator.cancel(job_id)
 
         scores, shape = home.store.scores, job.workers

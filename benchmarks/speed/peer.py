@@ -32,14 +32,29 @@ from workers.spec import TableTask
 @dataclass(frozen=True)
 class Timed:
     merging: float
-    scoring: float  # with the loading of the folder
-    in_memory: float  # without
+    scoring: float  # with the loading of the folder, and all that `simple_evaluate` sets up
+    in_memory: float  # the answering of lm-eval's requests alone
     question_scores: list[float]
-    answers: list[Any]
+    answers: dict[str, Any]  # by prompt
 
     @property
     def whole(self) -> float:
         return self.merging + self.scoring
+
+
+class TimedLM(HFLM):
+    seconds = 0.0
+
+    def generate_until(self, *arguments: Any) -> Any:
+        return self._timed(super().generate_until, arguments)
+
+    def loglikelihood(self, *arguments: Any) -> Any:
+        return self._timed(super().loglikelihood, arguments)
+
+    def _timed(self, answer: Any, arguments: Any) -> Any:
+        began, responses = time.perf_counter(), answer(*arguments)
+        self.seconds += time.perf_counter() - began
+        return responses
 
 
 class Peer:
@@ -69,23 +84,23 @@ class Peer:
         began = time.perf_counter()
         run_merge(MergeConfiguration.model_validate(config), str(self._folder), options)
         merged = time.perf_counter()
-        model = HFLM(
+        model = TimedLM(
             str(self._folder),
             dtype=self._dtype,
             device=self._device,
             batch_size=batch_size,
+            softmax_dtype="float32",
             use_kernels=False,
         )
-        loaded = time.perf_counter()
         results = lm_eval.simple_evaluate(
             model, tasks=[self._name], task_manager=self._manager, bootstrap_iters=0
         )
         ended = time.perf_counter()
 
         samples = results["samples"][self._name]
-        answers = [sample["resps"][0][0] for sample in samples]
+        answers = {sample["doc"]["prompt"]: sample["resps"][0][0] for sample in samples}
         scores = list(map(self._judge, samples))
-        return Timed(merged - began, ended - merged, ended - loaded, scores, answers)
+        return Timed(merged - began, ended - merged, model.seconds, scores, answers)
 
     def _judge(self, sample: dict[str, Any]) -> float:
         """A table's scorer is not lm-eval's, so it is applied here, off the clock."""

@@ -4,17 +4,20 @@ import functools
 import random
 
 import pytest
+import tokenizers
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from transformers import AutoConfig, AutoTokenizer
+from transformers import AutoConfig, AutoTokenizer, PreTrainedTokenizerFast
 
 from tests.models import DEMO_MODELS, load, random_model
+from workers.engine.attention import Packing
 from workers.engine.drafts import spell
 from workers.engine.engine import Engine
 from workers.engine.linear import OneDNNLinear, use_onednn
 from workers.engine.packed import MODEL_TYPES, reach
 from workers.engine.prompts import Ending, NonFiniteOutput, Prompt
+from workers.engine.slots import PADDING, pass_tokens
 from workers.stopwatch import Stopwatch
 
 TOKENIZER = AutoTokenizer.from_pretrained(DEMO_MODELS[0])
@@ -139,6 +142,47 @@ def test_a_stop_string_is_seen_at_the_token_that_completes_it(text, at, length):
     ending, heads = Ending(model_of("mistral"), TOKENIZER), range(1, len(tokens) + 1)
     seen = [n for n in heads if ending.has_ended(tokens[:n], prompt)]
     assert seen[:1] == [n for n in heads if prompt.stops[0] in TOKENIZER.decode(tokens[:n])][:1]
+
+
+@pytest.mark.parametrize("before", ["a", "é", "鬱", "😀", "😀鬱"])
+@pytest.mark.parametrize("stop", ["\n", "\n\n", "。"])
+def test_a_stop_string_is_seen_after_characters_that_are_spelt_in_bytes(before, stop):
+    vocabulary = {f"<0x{byte:02X}>": 3 + byte for byte in range(256)}
+    spelling = tokenizers.Tokenizer(tokenizers.models.BPE(vocabulary, [], byte_fallback=True))
+    spelling.decoder = tokenizers.decoders.ByteFallback()
+    ending = Ending(model_of("mistral"), PreTrainedTokenizerFast(tokenizer_object=spelling))
+    tokens = spelling.encode("😀" + before + stop).ids
+    seen = [ending.has_ended(tokens[:n], Prompt((1,), 99, (stop,))) for n in (-1, None)]
+    assert seen == [False, True]
+
+
+def test_one_long_prompt_does_not_widen_the_attention_of_many_short_ones(monkeypatch):
+    cells, mask = [], Packing.mask
+    monkeypatch.setattr(
+        Packing, "mask", lambda p, *a: cells.append(p.by_row.numel()) or mask(p, *a)
+    )
+    prompts = [Prompt((4 + n,) * (2 if n else 100), 1) for n in range(16)]
+    engine_of(model_of("mistral")).generate(prompts, [[]] * 16, batch_size=16)
+    assert 100 < max(cells) <= PADDING * pass_tokens(16)
+
+
+@pytest.mark.parametrize(
+    ("kind", "unusual"),
+    [
+        ("gemma3_text", {"use_bidirectional_attention": True, "head_dim": 8}),
+        ("llama", {"is_causal": False}),
+        ("smollm3", {"sliding_window": 4, "use_sliding_window": False, **MIXED}),
+    ],
+)
+def test_attention_that_only_the_models_mask_describes_takes_the_plain_path(kind, unusual):
+    assert engine_of(random_model(kind, **unusual)).compare([((1, 5), (6,))], 4) is None
+
+
+def test_a_drafted_token_that_overflows_does_not_fail_the_candidate():
+    model, prompts = random_model(), [Prompt((1, 9), 4)]
+    expected = one_by_one(model, prompts[0])
+    model.get_input_embeddings().weight.data[10] = torch.inf
+    assert engine_of(model).generate(prompts, [[spell([10])]], batch_size=4) == [expected]
 
 
 def test_no_token_is_computed_twice_or_for_padding():

@@ -25,9 +25,11 @@ class Packing:
     def mask(self, window: int | None, group: int, like: Tensor) -> Tensor:
         """What to add to the scores of `group` queries a token, for keys `like` these."""
         if window not in self._masks:
-            asking = self.places[self.by_row].repeat_interleave(group, dim=1)
-            behind = asking[:, None, :, None] - torch.arange(like.shape[2], device=like.device)
-            hidden = behind < 0 if window is None else (behind < 0) | (behind >= window)
+            asking = self.places[self.by_row].repeat_interleave(group, dim=1)[:, None, :, None]
+            held = torch.arange(like.shape[2], device=like.device)
+            hidden = held > asking
+            if window is not None:
+                hidden |= held <= asking - window
             self._masks[window] = like.new_zeros(hidden.shape).masked_fill_(hidden, -torch.inf)
         return self._masks[window]
 

@@ -1,5 +1,6 @@
 """Choose between the fast paths and the plain one, and size them."""
 
+import contextlib
 from collections.abc import Sequence
 
 import torch
@@ -9,7 +10,7 @@ from workers.engine.greedy import Greedy
 from workers.engine.likelihood import Likelihood, Pair, likelihoods
 from workers.engine.packed import packed_twin, reach
 from workers.engine.plain import decode_batch
-from workers.engine.prompts import Ending, Prompt
+from workers.engine.prompts import Ending, NonFiniteOutput, Prompt
 from workers.engine.slots import Slots, likelihood_slots, pass_tokens
 from workers.stopwatch import Stopwatch
 
@@ -29,14 +30,17 @@ class Engine:
     ) -> list[list[int]]:
         """Each prompt's new tokens. `earlier` has, for each, spelt answers to draft from."""
         length = max(len(prompt.tokens) + prompt.max_new_tokens for prompt in prompts)
-        if length > self.reach:
-            with self._watch.phase("decode"):
-                batches = (prompts[at:][:batch_size] for at in range(0, len(prompts), batch_size))
-                return [row for b in batches for row in decode_batch(self._model, self.ending, b)]
-        with self._watch.phase("prefill"):
-            count = min(batch_size, len(prompts))
-            slots = Slots(self._twin, count, length, pass_tokens(batch_size))
-        return Greedy(slots, self.ending, self._pass_cost, self._watch).decode(prompts, earlier)
+        if length <= self.reach:
+            # A drafted token may overflow float16 though it would never be written, so it is the
+            # plain path that fails a candidate.
+            with contextlib.suppress(NonFiniteOutput), self._watch.phase("prefill"):
+                shape = (min(batch_size, len(prompts)), length, pass_tokens(batch_size))
+                return Greedy(
+                    Slots(self._twin, *shape), self.ending, self._pass_cost, self._watch
+                ).decode(prompts, earlier)
+        with self._watch.phase("decode"):
+            batches = (prompts[at:][:batch_size] for at in range(0, len(prompts), batch_size))
+            return [row for each in batches for row in decode_batch(self._model, self.ending, each)]
 
     @torch.inference_mode()
     def compare(self, pairs: Sequence[Pair], batch_size: int) -> list[Likelihood] | None:

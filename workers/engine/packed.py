@@ -20,9 +20,15 @@ MODEL_TYPES = frozenset(
 
 def reach(config: PreTrainedConfig) -> float:
     """The most tokens that a row may have, for the fast paths to serve it."""
-    if config.model_type not in MODEL_TYPES:
-        return 0
     text = config.get_text_config()
+    looks_ahead = getattr(text, "use_bidirectional_attention", False)
+    # Then the window is in the model's mask alone, and attention is not told of it.
+    has_hidden_window = "sliding_attention" in (getattr(text, "layer_types", None) or ()) and (
+        not getattr(text, "use_sliding_window", True)
+    )
+    is_usual = getattr(text, "is_causal", True) and not (looks_ahead or has_hidden_window)
+    if not (config.model_type in MODEL_TYPES and is_usual):
+        return 0
     given = getattr(text, "rope_parameters", None) or {}
     # Beyond these lengths, the longest row of a pass changes the frequencies of all.
     limits = [math.inf]

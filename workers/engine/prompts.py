@@ -46,7 +46,12 @@ class Ending:
             return False
         # A token is a byte at least. Two more, as a tokenizer may drop a leading space.
         reach = max(len(stop.encode()) for stop in prompt.stops) + 2
-        tail = self._tokenizer.decode(list(written[-reach:]), skip_special_tokens=False)
+        # If the tail begins inside a character, some tokenizers garble all bytes that follow.
+        for further in range(4):
+            tokens = list(written[-reach - further :])
+            tail = self._tokenizer.decode(tokens, skip_special_tokens=False)
+            if tail[:1] != "\ufffd":
+                break
         return any(stop in tail for stop in prompt.stops)
 
     def _may_complete(self, token: int, stops: tuple[str, ...]) -> bool:

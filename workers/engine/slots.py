@@ -12,6 +12,9 @@ from transformers import PreTrainedConfig, PreTrainedModel
 from workers.engine.attention import Packing
 from workers.engine.prompts import Tokens
 
+# Attention pads a pass's rows to the widest, which may take this many times its most tokens.
+PADDING = 2
+
 
 class Feed(NamedTuple):
     """Tokens for a slot. They follow the first `start` that it holds, and replace any others."""
@@ -40,11 +43,11 @@ def cache_shape(config: PreTrainedConfig) -> tuple[int, int, int]:
     """Layers, heads of keys, and the size of a head."""
     text = config.get_text_config()
     heads = getattr(text, "num_attention_heads", None) or 1
-    size = getattr(text, "head_dim", None) or text.hidden_size // heads
-    # These two have no shared keys, whatever their config says.
-    shares = text.model_type not in ("gpt2", "gpt_neox")
-    key_heads = getattr(text, "num_key_value_heads", None) if shares else None
-    return text.num_hidden_layers, key_heads or heads, size
+    size, key_heads = text.hidden_size // heads, heads
+    if text.model_type not in ("gpt2", "gpt_neox"):  # these two read neither key
+        size = getattr(text, "head_dim", None) or size
+        key_heads = getattr(text, "num_key_value_heads", None) or heads
+    return text.num_hidden_layers, key_heads, size
 
 
 class Slots:
@@ -71,18 +74,19 @@ class Slots:
     def run(self, first: int, feeds: Sequence[Feed]) -> Iterator[Tensor]:
         """Feed the slots from `first` on. The logits that are read come in order, pass by pass."""
         batch: list[Feed] = []
-        size = 0
+        size = widest = 0
         for feed in feeds:
-            if batch and size + len(feed.tokens) > self._most_tokens:
+            padded = (len(batch) + 1) * max(widest, len(feed.tokens))
+            if batch and max(size + len(feed.tokens), padded / PADDING) > self._most_tokens:
                 yield self._pass(first, batch)
-                first, batch, size = first + len(batch), [], 0
+                first, batch, size, widest = first + len(batch), [], 0, 0
             tokens, start, reads = feed
             while (rest := len(tokens) - self._most_tokens) > 0:
                 part = Feed(tokens[: self._most_tokens], start, max(0, reads - rest))
                 yield self._pass(first, [part])
                 tokens, start, reads = tokens[-rest:], start + len(part.tokens), min(reads, rest)
             batch.append(Feed(tokens, start, reads))
-            size += len(tokens)
+            size, widest = size + len(tokens), max(widest, len(tokens))
         yield self._pass(first, batch)
 
     def _pass(self, first: int, feeds: Sequence[Feed]) -> Tensor:
