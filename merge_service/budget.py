@@ -7,7 +7,7 @@ from workers.errors import InputError
 def affordable_generations(job: CheckedJob, at_least: int = 1, spent: int = 0) -> int:
     """It keeps back the answers of the final choice, and `spent` for earlier such choices."""
     budget, population = job.spec.budget, job.spec.optimizer.population
-    final_choice = 2 * job.clusters * job.sizes["train"]
+    final_choice = job.offers * job.sizes["train"]
     costs = [
         ("evaluations", budget.evaluations, population, 0, 0),
         ("answers", budget.answers, population * job.sizes["subset"], final_choice, spent),

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from merge_service.results import Overview, Problem, WorkerShape
 from merge_service.space import baseline_points, finetune_names, searches_density
 from merge_service.spec import Job
+from merge_service.tradeoffs import front_offers
 from workers.plan import MergePlan, QuestionPlan, ShownQuestion, Split, Weights
 
 if TYPE_CHECKING:
@@ -56,17 +57,21 @@ class CheckedJob:
         return len(self.finetunes) * len(self.layout.groups) * (1 + searches_density(self.spec))
 
     @property
+    def offers(self) -> int:
+        """The most merges among which the whole training set chooses."""
+        return 2 * self.clusters + front_offers(self.spec)
+
+    @property
     def answers(self) -> int:
         """The most that help to choose."""
-        return self.evaluations * self.sizes["subset"] + 2 * self.clusters * self.sizes["train"]
+        return self.evaluations * self.sizes["subset"] + self.offers * self.sizes["train"]
 
     @property
     def report_answers(self) -> int:
         """The most for the rest of the result."""
-        everything = sum(self.sizes.values())
-        return (self.clusters + len(self.baselines)) * everything - (
-            self.clusters * self.sizes["train"]
-        )
+        reported = self.offers if front_offers(self.spec) else self.clusters
+        baselines = len(self.baselines) * sum(self.sizes.values())
+        return baselines + reported * (self.sizes["subset"] + self.sizes["test"])
 
     @property
     def disk_bytes(self) -> int:
@@ -75,7 +80,7 @@ class CheckedJob:
         # As text in the store: a weight, a question's score, a row's keys, and a kept answer.
         scores = self.evaluations * (12 * self.dimensions + 4 * self.sizes["subset"] + 300)
         lengths = self.footprint.lengths
-        answers = self.report_answers + self.clusters * self.sizes["train"]
+        answers = self.report_answers + self.offers * self.sizes["train"]
         answers += 2 * self.spec.optimizer.population * self.sizes["subset"]  # to draft from
         return model + scores + answers * 4 * (lengths.with_answer - lengths.prompt)
 

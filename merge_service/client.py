@@ -156,13 +156,16 @@ class Client:
         cluster: int | None = None,
         so_far: bool = False,
         on_progress: Callable[[Export, int], None] = lambda export, received: None,
+        front: int | None = None,
     ) -> Export:
         """Download an optimum, by default the selected one. `folder` appears whole or not at all.
 
-        `on_progress` gets the export and the bytes received so far.
+        `front` names a point of the front instead. `on_progress` gets the export and the bytes
+        received so far.
         """
         folder, route = vacant_folder(folder), f"/v1/jobs/{job_id}/exports"
-        export = self._service.post(Export, route, {"cluster": cluster, "so_far": so_far})
+        wanted = {"cluster": cluster, "front": front, "so_far": so_far}
+        export = self._service.post(Export, route, wanted)
         while export.state in UNFINISHED:
             on_progress(export, 0)
             time.sleep(0.5)

@@ -139,7 +139,7 @@ class Coordinator:
     def export(self, job_id: str, wanted: ExportRequest) -> Followup:
         result = self.result(job_id, so_far=True)
         final = None if wanted.so_far else self.store.jobs.result(job_id)
-        export = exports.request_export(job_id, final or result, wanted.cluster)
+        export = exports.request_export(job_id, final or result, wanted)
         with self._runner.changed:
             earlier = self.store.followups.get(export.id)
             if not exports.export_folder(self.home, export).is_dir():

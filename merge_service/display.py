@@ -8,12 +8,14 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from merge_service.results import Overview, Problem, Result, Status
+from merge_service.results import Optimum, Overview, Problem, Result, Status
 from merge_service.wording import (
     activity,
     bests,
     cut_off_note,
+    floor_note,
     format_score,
+    front_rows,
     printable,
     score_rows,
     time_left,
@@ -27,16 +29,23 @@ def print_warnings(warnings: Sequence[Problem]) -> None:
 
 
 def print_result(result: Result) -> None:
-    header, *rows = score_rows(result)
-    table = _table(header, left=1)
-    for index, row in enumerate(rows):
-        style = "bold" if index < len(result.optima) and result.optima[index].selected else None
-        table.add_row(*_cells(row), style=style, end_section=index == len(result.optima) - 1)
-    _print(table)
+    _print_scores(score_rows(result), result.optima)
+    if result.front:
+        print("\nThe front between the training tasks:\n")
+        _print_scores(front_rows(result), result.front)
     failed = f" ({result.failed_evaluations:,} failed)" if result.failed_evaluations else ""
     print(f"\n{result.evaluations:,} candidates{failed}, {result.answers_generated:,} answers.")
-    if cut_off := cut_off_note(result.selected):
-        print(cut_off)
+    for note in filter(None, [cut_off_note(result.selected), floor_note(result, result.selected)]):
+        print(printable(note))
+
+
+def _print_scores(rows: Sequence[Sequence[str]], merges: Sequence[Optimum]) -> None:
+    """The rows are a header, the merges and the baselines."""
+    table = _table(rows[0], left=1)
+    for index, row in enumerate(rows[1:]):
+        style = "bold" if index < len(merges) and merges[index].selected else None
+        table.add_row(*_cells(row), style=style, end_section=index == len(merges) - 1)
+    _print(table)
 
 
 def print_jobs(jobs: Sequence[Status]) -> None:
@@ -107,7 +116,7 @@ def print_overview(overview: Overview) -> None:
 
 def _table(header: Sequence[str], left: int) -> Table:
     table = Table(box=box.HORIZONTALS, show_edge=False, pad_edge=False)
-    for index, title in enumerate(header):
+    for index, title in enumerate(_cells(header)):
         table.add_column(title, justify="left" if index < left else "right", overflow="fold")
     return table
 

@@ -17,6 +17,7 @@ from merge_service.outputs import write_model
 from merge_service.progress import Turn
 from merge_service.results import Export, ExportFile, Optimum, Result
 from merge_service.resuming import check_sources_again
+from merge_service.spec import ExportRequest
 from merge_service.store.followups import Followup
 from workers.errors import InputError
 
@@ -28,24 +29,40 @@ class _Request(BaseModel):
 
     cluster: int
     result: Result
+    front: int | None = None
 
     @property
     def optimum(self) -> Optimum:
+        if self.front is not None:
+            return self.result.front[self.front]
         return next(optimum for optimum in self.result.optima if optimum.cluster == self.cluster)
 
 
-def request_export(job_id: str, result: Result, cluster: int | None) -> Followup:
+def request_export(job_id: str, result: Result, wanted: ExportRequest) -> Followup:
     """The same optimum of the same result gives the same id."""
-    clusters = [optimum.cluster for optimum in result.optima]
+    cluster = _cluster_of(result, wanted)
+    request = _Request(cluster=cluster, result=result, front=wanted.front)
+    # The counts of a running job change with every score.
+    same = result if result.final else request.optimum
+    which = cluster if wanted.front is None else f"front {wanted.front}"
+    digest = hashlib.sha256(f"{job_id} {which} {same.model_dump_json()}".encode()).hexdigest()
+    return Followup(digest[:16], job_id, KIND, request.model_dump_json())
+
+
+def _cluster_of(result: Result, wanted: ExportRequest) -> int:
+    if wanted.front is not None:
+        if wanted.cluster is not None:
+            raise InputError("front: give a point of the front or a cluster, not both.")
+        if not result.front:
+            raise InputError("front: only a finished job with several training tasks has one.")
+        if wanted.front >= len(result.front):
+            raise InputError(f"front: the job's front has points 0 to {len(result.front) - 1}.")
+        return result.front[wanted.front].cluster
+    clusters, cluster = [optimum.cluster for optimum in result.optima], wanted.cluster
     if cluster is not None and cluster not in clusters:
         listed = ", ".join(map(str, clusters))
         raise InputError(f"cluster: the job has no optimum of cluster {cluster}. It has {listed}.")
-    cluster = result.selected.cluster if cluster is None else cluster
-    request = _Request(cluster=cluster, result=result)
-    # The counts of a running job change with every score.
-    same = result if result.final else request.optimum
-    digest = hashlib.sha256(f"{job_id} {cluster} {same.model_dump_json()}".encode()).hexdigest()
-    return Followup(digest[:16], job_id, KIND, request.model_dump_json())
+    return result.selected.cluster if cluster is None else cluster
 
 
 def export_folder(home: Home, export: Followup) -> Path:
@@ -84,10 +101,12 @@ def make_export(export: Followup, home: Home, site: Site, crew: Crew, turn: Turn
 def describe_export(home: Home, export: Followup) -> Export:
     folder = export_folder(home, export)
     names = _files(folder) if export.state == "succeeded" else []
+    request = _Request.model_validate_json(export.request)
     return Export(
         id=export.id,
         job=export.job,
-        cluster=_Request.model_validate_json(export.request).cluster,
+        cluster=request.cluster,
+        front=request.front,
         state=export.state,
         error=export.error,
         files=[ExportFile(name=str(name), size=(folder / name).stat().st_size) for name in names],

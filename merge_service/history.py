@@ -8,8 +8,9 @@ from merge_service.optimizer import Optimizer
 from merge_service.results import ClusterScores, Generation
 from merge_service.store import Store
 from merge_service.store.scores import Candidate
+from merge_service.tradeoffs import steering
 from optimizers.clusters import NO_CLUSTER
-from workers.plan import Weights
+from workers.plan import Outcome, Weights
 
 # Generations. A search that starts near the base may well score nothing in its first.
 TIES_TO_WARN = 2
@@ -19,14 +20,19 @@ _ALL_TIE = "All candidates so far have the same score"
 @dataclass(frozen=True)
 class Member:
     weights: Weights
-    score: float | None
+    outcome: Outcome  # its scores alone
     cluster: int | None
+
+    @property
+    def score(self) -> float | None:
+        return self.outcome.score
 
 
 class History:
     def __init__(self, store: Store, job_id: str, groups: int) -> None:
         stored = store.jobs.get(job_id)
         self.optimizer = Optimizer(stored.spec, groups, stored.schedule)
+        self._spec = stored.spec
         self.members: list[Member] = []
         self._scores, self._id, self._told = store.scores, job_id, 0
         self._jobs, self._warn_at = store.jobs, min(TIES_TO_WARN, stored.generations)
@@ -35,9 +41,10 @@ class History:
 
     def tell(self, candidates: Sequence[Candidate]) -> None:
         weights = [candidate.weights for candidate in candidates]
-        scores = [candidate.outcome.score for candidate in candidates]
+        outcomes = [Outcome(c.outcome.score, task_scores=c.outcome.task_scores) for c in candidates]
+        scores = steering(self._spec, outcomes)
         clusters = [None if c == NO_CLUSTER else c for c in self.optimizer.tell(weights, scores)]
-        members = list(map(Member, weights, scores, clusters))
+        members = list(map(Member, weights, outcomes, clusters))
         self.members += members
         self._told += 1
         if self._told > self._recorded:

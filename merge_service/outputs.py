@@ -7,13 +7,12 @@ import yaml
 
 from merge_service.atomic import staged_folder, write_text
 from merge_service.checked import CheckedJob
-from merge_service.job_file import UPLOAD
 from merge_service.recipe import make_recipe, write_recipe
 from merge_service.results import Optimum, Result
-from merge_service.wording import score_rows
+from merge_service.tradeoffs import task_name
+from merge_service.wording import floor_note, front_rows, score_rows
 from workers.plan import Weights
 from workers.sources import is_folder
-from workers.spec import TableTask, Task
 
 if TYPE_CHECKING:
     from workers.pool import Pool
@@ -42,7 +41,7 @@ def make_card(job: CheckedJob, result: Result, optimum: Optimum) -> str:
     if on_hub := [source.location for source in job.merge.sources if not is_folder(source)]:
         metadata["base_model"] = on_hub
     base_name = Path(base.location).name if is_folder(base) else base.location
-    tested = ", ".join(map(_task_name, spec.test.tasks))
+    tested = ", ".join(map(task_name, spec.test.tasks))
     paragraphs = [
         f"---\n{yaml.safe_dump(metadata)}---",
         f"# {spec.name}",
@@ -51,14 +50,16 @@ def make_card(job: CheckedJob, result: Result, optimum: Optimum) -> str:
         "## Scores",
         f"`{spec.optimizer.name}` scored {result.evaluations:,} candidates on "
         f"{job.sizes['subset']:,} of the {job.sizes['train']:,} training questions "
-        f"({', '.join(map(_task_name, spec.train.tasks))}), with seed {spec.seed}. "
+        f"({', '.join(map(task_name, spec.train.tasks))}), with seed {spec.seed}. "
         f"{_standing(result, optimum)} "
         + (
             f"The {job.sizes['test']:,} test questions ({tested}) chose nothing."
             if tested
             else "The job had no test questions."
         ),
+        *filter(None, [floor_note(result, optimum)]),
         _table(score_rows(result)),
+        *(["## The front between the tasks", _table(front_rows(result))] if result.front else []),
         "## Weights",
         _by_group(result, optimum.weights),
         *(["## Densities", _by_group(result, optimum.densities)] if optimum.densities else []),
@@ -79,15 +80,10 @@ def _by_group(result: Result, values: Weights) -> str:
 def _standing(result: Result, optimum: Optimum) -> str:
     if not result.final:
         return f"The search had not ended: this model was cluster {optimum.cluster}'s best so far."
+    if optimum not in result.optima:
+        return f"This model is point {result.front.index(optimum)} of the front between the tasks."
     selected = ", selected on the whole training set" if optimum.selected else ""
     return f"This model is the optimum of cluster {optimum.cluster}{selected}."
-
-
-def _task_name(task: Task) -> str:
-    if not isinstance(task, TableTask):
-        return task.task
-    is_file = Path(task.dataset).is_absolute() or task.dataset.startswith(UPLOAD)
-    return Path(task.dataset).name if is_file else task.dataset
 
 
 def _table(rows: list[list[str]]) -> str:

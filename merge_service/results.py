@@ -102,6 +102,11 @@ class Baseline(Scores):
     name: str = Field(examples=["base"])
 
 
+class TrainingTask(Reply):
+    name: str = Field(examples=["train.jsonl"])
+    floor: float | None
+
+
 class Result(Reply):
     name: str
     finetunes: list[str]
@@ -113,6 +118,10 @@ class Result(Reply):
     failed_evaluations: int
     answers_generated: int
     final: bool = Field(True, description="If false, the optima are the best candidates so far.")
+    tasks: list[TrainingTask] = Field([], description="In the order of `train_task_scores`.")
+    front: list[Optimum] = Field(
+        [], description="With several tasks: the merges that no other beats on all of them."
+    )
 
     @property
     def selected(self) -> Optimum:
@@ -180,6 +189,7 @@ class Export(Reply):
     id: str
     job: str
     cluster: int
+    front: int | None = None
     state: State
     error: str | None
     files: list[ExportFile] = Field(description="Once it has succeeded.")

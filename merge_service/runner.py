@@ -23,6 +23,7 @@ from merge_service.scoring import Scoring
 from merge_service.search import search
 from merge_service.store.followups import Followup
 from merge_service.surveying import score_landscape
+from merge_service.wording import MISSES_A_FLOOR, floor_note
 from workers.errors import InputError, JobFailed, Stopped, describe
 from workers.plan import Work
 
@@ -170,6 +171,8 @@ class Runner:
         told = history.History(self._store, turn.id, len(job.layout.groups))
         searched = search(job, told, scoring, give_way)
         result = conclude(job, searched, scoring, self._store.jobs.result(turn.id))
+        missed = floor_note(result, result.selected)
+        self._store.jobs.replace_warning(turn.id, MISSES_A_FLOOR, missed)
         turn.progress.stage = "saving the model"
         write_outputs(job, result, pool, self._home.job_folder(turn.id))
         return result

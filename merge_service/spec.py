@@ -122,6 +122,7 @@ class Resumption(Section):
 
 class ExportRequest(Section):
     cluster: int | None = Field(None, ge=0, description="The selected optimum's, if left out.")
+    front: int | None = Field(None, ge=0, description="A point of the front, in place of that.")
     so_far: bool = Field(False, description="Of a job that has searched on since its result.")
 
 

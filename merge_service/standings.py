@@ -6,8 +6,10 @@ import numpy as np
 
 from merge_service.results import Baseline, Optimum, Result
 from merge_service.space import baseline_points, finetune_names, parted
+from merge_service.spec import Job
 from merge_service.store import Store
 from merge_service.store.scores import Candidate
+from merge_service.tradeoffs import floors, merit, training_tasks
 from workers.plan import Outcome, Split, Weights, Work
 
 
@@ -20,14 +22,14 @@ def latest_result(store: Store, job_id: str) -> Result | None:
 
 def _standings(store: Store, job_id: str) -> Result | None:
     """Each cluster's best candidate, with whatever scores it has. None before the first score."""
-    stored, bests = store.jobs.get(job_id), _bests(store, job_id)
-    if not bests:
+    stored = store.jobs.get(job_id)
+    if not (bests := _bests(store, job_id, stored.spec)):
         return None
 
     def final(weights: Weights, split: Split) -> Outcome:
         return store.scores.final(job_id, Work(weights, split)) or Outcome()
 
-    leader = max(bests, key=lambda cluster: _score(bests[cluster]))
+    leader = max(bests, key=lambda cluster: merit(stored.spec, bests[cluster].outcome))
     optima = [
         Optimum(
             cluster=cluster,
@@ -56,22 +58,20 @@ def _standings(store: Store, job_id: str) -> Result | None:
         failed_evaluations=store.scores.failures(job_id),
         answers_generated=stored.evaluations * len(bests[leader].outcome.question_scores),
         final=False,
+        tasks=training_tasks(stored.spec),
     )
 
 
-def _bests(store: Store, job_id: str) -> dict[int, Candidate]:
+def _bests(store: Store, job_id: str, job: Job) -> dict[int, Candidate]:
     """The best candidate that is in no cluster counts for the nearest one."""
     centres = store.scores.centres(job_id)
-    found = {cluster: store.scores.best(job_id, cluster) for cluster in range(len(centres))}
+    found = {at: store.scores.best(job_id, at, floors(job)) for at in range(len(centres))}
     bests = {cluster: best for cluster, best in found.items() if best}
-    if stray := store.scores.best(job_id, None):
+    if stray := store.scores.best(job_id, None, floors(job)):
         cluster = nearest(np.array(centres), stray.weights) if centres else 0
-        bests[cluster] = max(bests.get(cluster, stray), stray, key=_score)
+        rivals = (bests.get(cluster, stray), stray)
+        bests[cluster] = max(rivals, key=lambda rival: merit(job, rival.outcome))
     return dict(sorted(bests.items()))
-
-
-def _score(candidate: Candidate) -> float:
-    return candidate.outcome.score or 0.0
 
 
 def nearest(centres: np.ndarray, weights: Weights) -> int:

@@ -5,6 +5,8 @@ from datetime import timedelta
 
 from merge_service.results import Result, Scores, Status
 
+MISSES_A_FLOOR = "The merge misses a floor on the training set"
+
 
 def score_rows(result: Result) -> list[list[str]]:
     """A header, a row for each optimum, and a row for each baseline."""
@@ -23,6 +25,30 @@ def score_rows(result: Result) -> list[list[str]]:
         interval = " to ".join(map(format_score, scores.test_interval or [None]))
         rows.append([name, *cells, interval])
     return rows
+
+
+def front_rows(result: Result) -> list[list[str]]:
+    """A header, and each training task's score for the front and the baselines."""
+    named: list[tuple[str, Scores]] = [
+        (f"front {at}{' (selected)' * point.selected}", point)
+        for at, point in enumerate(result.front)
+    ]
+    named += [(baseline.name, baseline) for baseline in result.baselines]
+    titles = [t.name if t.floor is None else f"{t.name} (floor {t.floor:g})" for t in result.tasks]
+    rows = [["Model", *titles, "Train", "Test"]]
+    for name, scores in named:
+        by_task = scores.train_task_scores or [None] * len(titles)
+        rows.append([name, *map(format_score, [*by_task, scores.train_score, scores.test_score])])
+    return rows
+
+
+def floor_note(result: Result, scores: Scores) -> str:
+    missed = [
+        f"{task.name} scores {format_score(score)} against {task.floor:g}"
+        for task, score in zip(result.tasks, scores.train_task_scores, strict=False)
+        if task.floor is not None and score < task.floor
+    ]
+    return f"{MISSES_A_FLOOR}: {', '.join(missed)}." if missed else ""
 
 
 def cut_off_note(scores: Scores) -> str:

@@ -78,6 +78,17 @@ def service(ray, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def two_tasks(service, tmp_path_factory):
+    """The id of a finished `two_task_job`, which its budget ended."""
+    from tests.jobs import two_task_job
+
+    folder = tmp_path_factory.mktemp("two")
+    optimizer = {"name": "ovi", "generations": 99, "init_range": [0.3, 0.6], "sigma": 0.3}
+    job = two_task_job(folder, floor=0.3, optimizer=optimizer, budget={"answers": 1800})
+    return service.client.wait(service.http.post("/v1/jobs", json=job).json()["id"]).id
+
+
+@pytest.fixture(scope="session")
 def survivors(tmp_path_factory):
     """Four like jobs of a real `serve`, which was killed in the course of the first three."""
     from tests.kills import serve_through_kills

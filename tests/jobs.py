@@ -46,6 +46,16 @@ def small_job(folder, **sections):
     return job
 
 
+def two_task_job(folder, floor, **sections):
+    """No merge can have both: right answers, with the floor, and those that are one too high."""
+    job = small_job(folder, **sections)
+    rows = [row | {"answer": row["answer"] + 1} for row in demo_rows(24)]
+    right = job["train"]["tasks"][0]
+    wrong = right | {"dataset": write_rows(folder / "miscounted.jsonl", rows), "weight": 3}
+    job["train"] = {"subset": 24, "tasks": [right | {"floor": floor}, wrong]}
+    return job
+
+
 def job_on(folders, folder, tokenizer="base", **sections):
     base, *finetunes = map(str, folders)
     models = {"base": base, "finetunes": finetunes, "tokenizer": str(tokenizer)}

@@ -46,6 +46,7 @@ class _Task(Section):
     system: Prose | None = None
     truncate: bool = False
     weight: float = Field(1.0, gt=0)
+    floor: float | None = None
 
 
 class Example(Section):

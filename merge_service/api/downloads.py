@@ -54,7 +54,8 @@ async def download_archive(ticket: str, service: Service, request: Request) -> S
         raise NotFound("This link has been used, or is too old. Ask for another.")
     export = get_export(job_id, export_id, service)
     folder = export_folder(service.home, service.followup(job_id, export_id, KIND))
-    name, members = f"{job_id}-cluster-{export.cluster}", []
+    which = f"cluster-{export.cluster}" if export.front is None else f"front-{export.front}"
+    name, members = f"{job_id}-{which}", []
     for file in export.files:
         member = tarfile.TarInfo(f"{name}/{file.name}")
         member.size, member.mtime = file.size, int(time.time())

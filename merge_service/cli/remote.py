@@ -127,6 +127,9 @@ def export(
     cluster: Annotated[
         int | None, typer.Option(min=0, help="Whose optimum. Default: the selected one.")
     ] = None,
+    front: Annotated[
+        int | None, typer.Option(min=0, help="Or this point of the front between the tasks.")
+    ] = None,
     so_far: SoFar = False,
     as_json: AsJson = False,
 ) -> None:
@@ -136,13 +139,14 @@ def export(
     client = _client()
     try:
         with ExportDisplay() as display:
-            made = client.export(client.find(job).id, out, cluster, so_far, display.show)
+            made = client.export(client.find(job).id, out, cluster, so_far, display.show, front)
     except OSError as error:
         raise InputError(f"The folder {out} cannot be written: {error.strerror}.") from None
     if as_json:
         print(json.dumps(made.model_dump() | {"folder": str(out.absolute())}, indent=2))
     else:
-        print(f"The model of cluster {made.cluster} is in {out}.")
+        which = f"cluster {made.cluster}" if front is None else f"point {front} of the front"
+        print(f"The model of {which} is in {out}.")
 
 
 @command

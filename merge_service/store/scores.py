@@ -1,7 +1,7 @@
 """The stored scores: of candidates, of generations, and of the work that follows the search."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from pydantic import TypeAdapter
@@ -74,12 +74,17 @@ class Scores:
         )
         return [json.loads(r[0]) for r in rows], [r[1] for r in rows], [r[2] for r in rows]
 
-    def best(self, job: str, cluster: int | None) -> Candidate | None:
-        """Of a cluster, or of the candidates that belong to none. The earliest wins a tie."""
+    def best(self, job: str, cluster: int | None, floors: Mapping[int, float]) -> Candidate | None:
+        """Of a cluster, or of the candidates that belong to none. The earliest wins a tie.
+
+        Being near the `floors`, which are by task, comes before the score.
+        """
+        each = (f"max(0, ? - json_extract(outcome, '$.task_scores[{at:d}]'))" for at in floors)
+        shortfall = f"{' + '.join(each)}, " if floors else ""
         rows = self._database.read(
-            "SELECT weights, outcome FROM candidates WHERE job = ? AND cluster IS ? "
-            "AND score IS NOT NULL ORDER BY score DESC, generation, position LIMIT 1",
-            *(job, cluster),
+            "SELECT weights, outcome FROM candidates WHERE job = ? AND cluster IS ? AND score IS "
+            f"NOT NULL ORDER BY {shortfall}score DESC, generation, position LIMIT 1",
+            *(job, cluster, *floors.values()),
         )
         return _candidate(*rows[0]) if rows else None
 

@@ -8,12 +8,14 @@ import { isUnfinished } from "./status.js";
 
 const DOING = { queued: "Waiting for the workers. A running job gives way after its generation.", running: "Merging…" };
 
-export function exportButton(id, cluster, outlet, isMain = false) {
+/** `wanted` is `{cluster}` or `{front}`. */
+export function exportButton(id, wanted, outlet, isMain = false) {
   if (!source.isLive) return null;
   const say = (text) => fill(outlet, h("p.muted", { role: "status" }, text));
-  const attributes = { name: `export-${cluster}`, "aria-label": `Download model of cluster ${cluster}` };
+  const which = wanted.front == null ? `cluster ${wanted.cluster}` : `point ${wanted.front}`;
+  const attributes = { name: `export ${which}`, "aria-label": `Download model of ${which}` };
   return action(isMain ? "button.primary" : "button", attributes, "Download model", outlet, async () => {
-    let made = await source.startExport(id, cluster);
+    let made = await source.startExport(id, wanted);
     while (isUnfinished(made)) {
       say(DOING[made.state]);
       await new Promise((resolve) => setTimeout(resolve, 700));

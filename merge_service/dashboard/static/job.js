@@ -15,9 +15,11 @@ import { recipesView } from "./recipes.js";
 import { setupView } from "./setup.js";
 import { source } from "./source.js";
 import { activity, badge, isUnfinished, progressBar, steering, workerSummary } from "./status.js";
+import { tradeoffsView } from "./tradeoffs.js";
 
 const VIEWS = {
   optima: optimaView,
+  "trade-offs": tradeoffsView,
   recipes: recipesView,
   progress: progressView,
   population: populationView,
@@ -33,6 +35,7 @@ export function jobPage(id, wanted, refresh) {
   const view = VIEWS[name](id, () => ((view.isStale = true), refresh()));
   const tab = (each) => h("a", { href: jobLink(id, each), name: each, "aria-current": each === name && "page" }, capital(each));
   const tabs = h("nav.tabs", { "aria-label": "Views" }, Object.keys(VIEWS).map(tab));
+  const tradeoffs = Object.assign(tabs.querySelector('[name="trade-offs"]'), { hidden: name !== "trade-offs" });
 
   async function update() {
     const job = await source.status(id);
@@ -47,6 +50,7 @@ export function jobPage(id, wanted, refresh) {
     if (stand !== shown) {
       const [overview, result] = await Promise.all([source.overview(id), job.best_score == null ? null : source.result(id)]);
       [data, shown, view.isStale] = [{ job, overview, result }, stand, true];
+      if (result?.tasks?.length > 1) tradeoffs.hidden = false;
     }
     if (view.isStale || view.isBusy) {
       view.isStale = Boolean(view.element.querySelector("[aria-busy]")); // then it could not change

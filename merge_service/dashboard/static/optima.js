@@ -22,7 +22,7 @@ export function optimaView(id) {
     const notes = remarks(data, comparisons);
     fill(
       element,
-      card(null, verdict(data, comparisons), h("div.row", exportButton(id, chosen.cluster, outlet, true), recipe), outlet),
+      card(null, verdict(data, comparisons), h("div.row", exportButton(id, { cluster: chosen.cluster }, outlet, true), recipe), outlet),
       card(null, scoreTable(data), notes.length > 0 && h("ul.remarks", notes)),
     );
   }

@@ -64,7 +64,7 @@ function recipeCard(id, result, optimum, reach, outlet) {
       h(
         "div.row",
         h("button", { type: "button", name: `weights-${optimum.cluster}`, onclick: saveWeights }, "Save weights"),
-        exportButton(id, optimum.cluster, outlet, optimum.selected),
+        exportButton(id, { cluster: optimum.cluster }, outlet, optimum.selected),
       ),
     ),
     outlet,

@@ -16,7 +16,8 @@ export function verdict({ job, overview, result }, comparisons) {
   const pair = comparisons.pairs.find((each) => each.second.cluster == null && each.second.name === rival?.name);
   const lead = rival && chosen[key] != null ? chosen[key] - rival[key] : null;
   const isBetter = lead > 0 && pair?.told_apart;
-  const why = result.optima.length > 1 ? "Of the optima, it scores highest on" : "It is the only optimum, and was scored on";
+  const among = result.tasks?.some((task) => task.floor != null) ? "With the floors put first" : "Of the optima";
+  const why = result.optima.length > 1 ? `${among}, it scores highest on` : "It is the only optimum, and was scored on";
   return [
     h("h2.verdict", lead == null || lead > 0 ? "Take " : "The best merge is ", clusterName(chosen.cluster)),
     h(

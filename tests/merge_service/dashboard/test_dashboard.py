@@ -117,6 +117,25 @@ def test_a_job_is_checked_submitted_watched_cancelled_resumed_and_exported(page,
     assert service.http.get(download.value.url).status_code == 404
 
 
+def test_the_front_is_drawn_and_a_point_of_it_downloaded(page, service, job_id, two_tasks):
+    result = service.client.result(two_tasks)
+    enter(page, service, f"jobs/{job_id}/optima")
+    expect(page.locator(".verdict")).to_be_visible()
+    expect(page.get_by_role("link", name="Trade-offs")).to_be_hidden()
+    page.goto(f"{service.url}/#/jobs/{two_tasks}/optima")
+    page.get_by_role("link", name="Trade-offs").click()
+    front = drawn(page)["Front"]
+    points = [point.train_task_scores for point in result.front]
+    assert list(map(list, zip(front["x"], front["y"], strict=True))) == points
+    rows = page.get_by_role("region", name="The front and the baselines").locator("tbody tr")
+    expect(rows.filter(has_text="base").first).to_contain_text("below floor: 0.000")
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Download model of point 1").click()
+    with tarfile.open(download.value.path()) as archive:
+        recipe = json.load(archive.extractfile(f"{two_tasks}-front-1/recipe.json"))
+    assert recipe["weights"] == result.front[1].weights
+
+
 def test_progress_and_population_draw_the_routes_numbers(page, service, job_id):
     generations = service.client.generations(job_id)
     enter(page, service, f"jobs/{job_id}/progress?clusters=median")
