@@ -2,6 +2,7 @@
 
 import datetime
 import shutil
+from unittest import mock
 
 import pytest
 from lm_eval.models.utils import postprocess_generated_text
@@ -17,6 +18,7 @@ from tests.models import (
     question_plan,
     write_rows,
 )
+from workers.engine.engine import Engine
 from workers.errors import InputError
 from workers.evaluator import Evaluator
 from workers.plan import RankSettings, Work
@@ -40,12 +42,13 @@ def ask(tmp_path):
         edit_json(base / "tokenizer_config.json", chat_template=template)
         plan = merge_plan([base, *DEMO_MODELS[1:]])
         questions = question_plan([demo_task(dataset=dataset, **task)], tokenizer=plan.sources[0])
-        rank, read = Rank(plan, questions, RankSettings()), []
-        rank.model.model.embed_tokens.register_forward_pre_hook(
-            lambda _, ids: read.append(ids[0][0])
-        )
-        (answer,) = rank.score([Work(demo_weights(0, 0, weight), "train")]).answers
-        return read[0].tolist(), answer
+        rank = Rank(plan, questions, RankSettings())
+        with mock.patch.object(
+            Engine, "generate", autospec=True, side_effect=Engine.generate
+        ) as generate:
+            (answer,) = rank.score([Work(demo_weights(0, 0, weight), "train")]).answers
+        _, (prompt,), *_ = generate.call_args.args
+        return list(prompt.tokens), answer
 
     ask.base, ask.tokenizer = base, AutoTokenizer.from_pretrained(base)
     return ask
@@ -93,7 +96,7 @@ def test_a_template_that_cannot_serve_is_refused(ask, template, message):
 
 def test_an_answer_that_runs_on_into_a_new_question_is_cut_there():
     class Parrot:
-        def respond(self, requests):
+        def respond(self, requests, **drafting):
             text = " It is 7.\n#### 7\nQuestion: And 1+1?\nAnswer: 2"
             return [postprocess_generated_text(text, r.args[1]["until"], None) for r in requests]
 
