@@ -94,7 +94,7 @@ def main() -> None:
     with local_ray():
         scores = run_all(jobs, home)
 
-    figure, panels = plt.subplots(1, 2, figsize=(9, 3), sharey=True)
+    figure, panels = plt.subplots(1, 2, figsize=(11, 3), sharey=True)
     for axes, start in zip(panels, STARTS, strict=True):
         # [method, kind of score, seed]
         found = 100 * np.array(
