@@ -12,7 +12,7 @@ from merge_service.check_tasks import CheckedTasks, check_tasks
 from merge_service.checked import CheckedJob
 from merge_service.disk import check_disk
 from merge_service.mergekit_yaml import translation_of
-from merge_service.optimizer import Optimizer
+from merge_service.optimizer import optimizer_for
 from merge_service.results import Problem, WorkerShape
 from merge_service.spec import Job
 from merge_service.staffing import Staffing, plan_workers
@@ -59,7 +59,7 @@ def check_job(
         tasks = check_tasks(job, site.access, sources, findings, tolerant=commits is not None)
         clusters = 1
         with findings.noting():
-            clusters = Optimizer(job, groups=1, generations=1).most_clusters
+            clusters = optimizer_for(job, groups=1, generations=1).most_clusters
     if sources is None:
         raise findings.refusal()
     checked = _assemble(job, sources, tasks, clusters)

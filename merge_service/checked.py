@@ -1,5 +1,6 @@
 """A job that has passed its check, with all that the check found out."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING
 from merge_service.results import Overview, Problem, WorkerShape
 from merge_service.space import baseline_points, finetune_names, searches_density
 from merge_service.spec import Job
-from merge_service.tradeoffs import front_offers
+from merge_service.tradeoffs import floors, front_offers
 from workers.plan import MergePlan, QuestionPlan, ShownQuestion, Split, Weights
 
 if TYPE_CHECKING:
@@ -58,8 +59,7 @@ class CheckedJob:
 
     @property
     def offers(self) -> int:
-        """The most merges among which the whole training set chooses."""
-        return 2 * self.clusters + front_offers(self.spec)
+        return offer_count(self.spec, self.clusters, self.sizes["train"])
 
     @property
     def answers(self) -> int:
@@ -71,7 +71,8 @@ class CheckedJob:
         """The most for the rest of the result."""
         reported = self.offers if front_offers(self.spec) else self.clusters
         baselines = len(self.baselines) * sum(self.sizes.values())
-        return baselines + reported * (self.sizes["subset"] + self.sizes["test"])
+        each = sum(self.sizes.values()) - (self.sizes["train"] if self.offers else 0)
+        return baselines + reported * each
 
     @property
     def disk_bytes(self) -> int:
@@ -105,3 +106,14 @@ class CheckedJob:
             disk_bytes=self.disk_bytes,
             warnings=list(self.warnings),
         )
+
+
+def offer_count(job: Job, clusters: int, train_questions: int) -> int:
+    """The most merges among which the whole training set chooses.
+
+    `auto` goes by its search alone if this choice would take more than a tenth of its answers,
+    unless it must weigh tasks.
+    """
+    offers = 2 * clusters + front_offers(job)
+    is_dear = 10 * offers * train_questions > (job.budget.answers or math.inf)
+    return 0 if job.is_auto and is_dear and not (front_offers(job) or floors(job)) else offers

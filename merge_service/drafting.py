@@ -10,7 +10,7 @@ NEIGHBOURS = 8
 
 
 def with_drafts(
-    asked: Sequence[Weights], earlier: Sequence[tuple[Weights, Transcript]]
+    asked: Sequence[Weights], earlier: Sequence[tuple[Weights, Transcript]], turn: int = 0
 ) -> list[Work]:
     """Each candidate gets the answers of its nearest ones in the generation before.
 
@@ -23,4 +23,4 @@ def with_drafts(
         distances = np.square(points - np.ravel(weights)).sum(axis=1)
         return tuple(earlier[at][1] for at in distances.argsort(kind="stable")[:NEIGHBOURS])
 
-    return [Work(weights, "subset", nearest(weights) if earlier else ()) for weights in asked]
+    return [Work(weights, "subset", nearest(weights) if earlier else (), turn) for weights in asked]

@@ -4,7 +4,8 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from merge_service.optimizer import Optimizer
+from merge_service.auto import Auto
+from merge_service.optimizer import optimizer_for
 from merge_service.results import ClusterScores, Generation
 from merge_service.store import Store
 from merge_service.store.scores import Candidate
@@ -31,7 +32,7 @@ class Member:
 class History:
     def __init__(self, store: Store, job_id: str, groups: int) -> None:
         stored = store.jobs.get(job_id)
-        self.optimizer = Optimizer(stored.spec, groups, stored.schedule)
+        self.optimizer = optimizer_for(stored.spec, groups, stored.schedule)
         self._spec = stored.spec
         self.members: list[Member] = []
         self._scores, self._id, self._told = store.scores, job_id, 0
@@ -43,6 +44,8 @@ class History:
         weights = [candidate.weights for candidate in candidates]
         outcomes = [Outcome(c.outcome.score, task_scores=c.outcome.task_scores) for c in candidates]
         scores = steering(self._spec, outcomes)
+        if isinstance(self.optimizer, Auto):
+            self.optimizer.reliability.learn([c.outcome.question_scores for c in candidates])
         clusters = [None if c == NO_CLUSTER else c for c in self.optimizer.tell(weights, scores)]
         members = list(map(Member, weights, outcomes, clusters))
         self.members += members

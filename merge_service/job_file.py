@@ -47,7 +47,10 @@ def resolve_paths(job: Job, folder: Path) -> Job:
         is_hub = hub_id and (hub_id["revision"] or not (folder / hub_id["owner"]).is_dir())
         return name if is_hub else local(name)
 
-    data = job.model_dump()
+    # What is left to `auto` stays so.
+    data = job.model_dump() | {"optimizer": job.optimizer.model_dump(exclude_unset=True)}
+    if "subset" not in job.train.model_fields_set:
+        del data["train"]["subset"]
     models = data["models"]
     # It may also be a finetune's short name, which is no path.
     tokenizer = local_or_hub(models["tokenizer"])

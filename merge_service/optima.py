@@ -36,11 +36,14 @@ def conclude(job: CheckedJob, search: Search, scoring: Scoring, earlier: Result 
     """The whole training set chooses. Test scores are reported, and choose nothing.
 
     The optima of an `earlier` result compete too, so that more generations never give less.
+    If the job has no `offers`, the optima are the centres, and the first is selected.
     """
     spec = job.spec
-    offers = make_offers(search, spec)
-    for each in (earlier.optima + earlier.front) if earlier else []:
-        offers.append(Offer(each.cluster, each.origin, each.point))
+    offers = [Offer(cluster, "centre", each) for cluster, each in enumerate(search.centres)]
+    if job.offers:
+        offers = make_offers(search, spec)
+        for each in (earlier.optima + earlier.front) if earlier else []:
+            offers.append(Offer(each.cluster, each.origin, each.point))
     baselines = job.baselines
 
     scoring.progress.stage = "choosing among the optima"
@@ -49,7 +52,8 @@ def conclude(job: CheckedJob, search: Search, scoring: Scoring, earlier: Result 
     trained = [(scoring.final(Work(offer.weights, "train")), offer) for offer in offers]
     # Best first. The sort is stable, so a tie goes to the lower cluster, and to a centre.
     scored = [(outcome, offer) for outcome, offer in trained if outcome.score is not None]
-    scored.sort(key=lambda pair: merit(spec, pair[0]), reverse=True)
+    if job.offers:
+        scored.sort(key=lambda pair: merit(spec, pair[0]), reverse=True)
     if not (ranked := [offer for _, offer in scored]):
         raise JobFailed(f"No optimum could be scored on the training set: {trained[0][0].error}")
     best_by_cluster = {offer.cluster: offer for offer in reversed(ranked)}
@@ -79,6 +83,7 @@ def conclude(job: CheckedJob, search: Search, scoring: Scoring, earlier: Result 
         evaluations=evaluations,
         failed_evaluations=sum(member.score is None for member in search.members),
         answers_generated=evaluations * job.sizes["subset"] + choosing,
+        chosen_by="training set" if job.offers else "search",
         tasks=training_tasks(spec),
         front=optima[len(kept) :],
     )
@@ -113,7 +118,7 @@ def make_offers(search: Search, job: Job) -> list[Offer]:
 
 def offers_scored(job: CheckedJob, finalists: Sequence[Weights]) -> int:
     """A job that was given more generations has made its final choice more than once."""
-    return sum(weights not in job.baselines.values() for weights in finalists)
+    return sum(each not in job.baselines.values() for each in finalists) if job.offers else 0
 
 
 def _report(scoring: Scoring, merges: Sequence[Weights]) -> list[dict[str, Any]]:

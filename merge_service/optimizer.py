@@ -10,11 +10,14 @@ import jax
 import numpy as np
 from evosax.algorithms.population_based.base import PopulationBasedAlgorithm
 
+from merge_service.auto import Auto
+from merge_service.sizing import AUTO
+from merge_service.space import as_points, ranges_of
 from merge_service.spec import Job
 from optimizers import ALGORITHMS, CCBO
 from optimizers.clusters import NO_CLUSTER
 from workers.errors import Findings, suggest
-from workers.plan import Weights, snap_density
+from workers.plan import Weights
 
 _START, _ASK, _TELL = range(3)
 
@@ -23,18 +26,11 @@ class Optimizer:
     """Its keys come from the seed and the generation, so telling it the same scores restores it."""
 
     def __init__(self, job: Job, groups: int, generations: int) -> None:
-        self._spec, self._seed = job.optimizer, job.seed
-        self._finetunes, density = len(job.models.finetunes), job.merge.density
-        bounds, starts = [job.merge.weight_range], [job.optimizer.init_range]
-        if isinstance(density, tuple):
-            bounds, starts = [*bounds, density], [*starts, density]
-        self._shape = (len(bounds) * self._finetunes, groups)
-        # The lower and the upper one, for each number of a candidate.
-        self._bounds, self._start = (
-            np.repeat(np.array(ranges, np.float32).T, self._finetunes * groups, axis=1)
-            for ranges in (bounds, starts)
-        )
-        self._algorithm, params = _build(job, self._shape, generations)
+        self._job, self._spec, self._seed = job, job.optimizer, job.seed
+        findings = Findings()
+        bounds, self._start = ranges_of(job, groups, findings)
+        self._shape, self._bounds = bounds.shape[1:], bounds.reshape(2, -1)
+        self._algorithm, params = _build(job, self._shape, generations, findings)
         self._params = params.replace(lower=self._bounds[0], upper=self._bounds[1])
         self._starts_from_population = isinstance(self._algorithm, PopulationBasedAlgorithm)
         self._state: Any = None
@@ -47,14 +43,14 @@ class Optimizer:
 
     def ask(self) -> list[Weights]:
         if self._generation == 0:
-            low, high = self._start.reshape(2, *self._shape)
+            low, high = self._start
             shape = (self._spec.population, *self._shape)
             start = jax.random.uniform(self._key(_START), shape, minval=low, maxval=high)
             if self._starts_from_population:
-                return self._as_points(start)
+                return as_points(self._job, start)
             self._state = self._algorithm.init(self._key(_TELL), start[0], self._params)
         population, self._state = self._algorithm.ask(self._key(_ASK), self._state, self._params)
-        return self._as_points(population)
+        return as_points(self._job, population)
 
     def tell(self, candidates: Sequence[Weights], scores: Sequence[float | None]) -> list[int]:
         """Learn from a generation, and give each candidate's cluster, or NO_CLUSTER.
@@ -79,41 +75,36 @@ class Optimizer:
         """One for each cluster. A search that has not split into clusters has its mean."""
         centres = self._state.clusters.centres if self._has_clustered else self._state.mean
         bounded = np.clip(np.reshape(centres, (-1, self._bounds.shape[1])), *self._bounds)
-        return self._as_points(bounded.reshape(-1, *self._shape))
+        return as_points(self._job, bounded.reshape(-1, *self._shape))
 
     def _key(self, purpose: int) -> jax.Array:
         key = jax.random.fold_in(jax.random.key(np.uint32(self._seed)), self._generation)
         return jax.random.fold_in(key, purpose)
 
-    def _as_points(self, population: Any) -> list[Weights]:
-        """By way of text, for the shortest decimals that give the same float32."""
-        points = np.asarray(population, np.float32).astype(str).astype(float).tolist()
-        count = self._finetunes
-        return [p[:count] + [list(map(snap_density, row)) for row in p[count:]] for p in points]
+
+def optimizer_for(job: Job, groups: int, generations: int) -> Optimizer | Auto:
+    return (Auto if job.is_auto else Optimizer)(job, groups, generations)
 
 
 @functools.lru_cache(maxsize=32)
-def _algorithm(kind: Any, population: int, shape: tuple[int, int], **arguments: Any) -> Any:
+def _algorithm(kind: Any, population: int, shape: tuple[int, ...], **arguments: Any) -> Any:
     """JAX compiles anew for each instance, and an instance holds no state."""
     return kind(population, np.zeros(shape, np.float32), **arguments)
 
 
-def _build(job: Job, shape: tuple[int, int], generations: int) -> tuple[Any, Any]:
+def _build(
+    job: Job, shape: tuple[int, ...], generations: int, findings: Findings
+) -> tuple[Any, Any]:
     """The algorithm and its parameters. Settings reach them under the names they have in a job."""
-    spec, (lower, upper) = job.optimizer, job.merge.weight_range
-    findings = Findings()
-    if not lower <= spec.init_range[0] <= spec.init_range[1] <= upper:
-        findings.add(
-            f"optimizer.init_range: {list(spec.init_range)} must lie within merge.weight_range, "
-            f"{[lower, upper]}."
-        )
+    spec = job.optimizer
     if (spec.clusters or 0) > spec.population:
         findings.add(
             f"optimizer.clusters: {spec.clusters} clusters need a population of at least as many."
         )
     if spec.name not in ALGORITHMS:
         findings.add(
-            f"optimizer.name: there is no optimizer '{spec.name}'. {suggest(spec.name, ALGORITHMS)}"
+            f"optimizer.name: there is no optimizer '{spec.name}'. "
+            + suggest(spec.name, [*ALGORITHMS, AUTO])
         )
         raise findings.refusal()
     if spec.name == "random" and spec.init_range != type(spec)().init_range:

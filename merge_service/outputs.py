@@ -51,6 +51,7 @@ def make_card(job: CheckedJob, result: Result, optimum: Optimum) -> str:
         f"`{spec.optimizer.name}` scored {result.evaluations:,} candidates on "
         f"{job.sizes['subset']:,} of the {job.sizes['train']:,} training questions "
         f"({', '.join(map(task_name, spec.train.tasks))}), with seed {spec.seed}. "
+        f"{'Each generation had other questions. ' * spec.is_auto}"
         f"{_standing(result, optimum)} "
         + (
             f"The {job.sizes['test']:,} test questions ({tested}) chose nothing."
@@ -82,7 +83,7 @@ def _standing(result: Result, optimum: Optimum) -> str:
         return f"The search had not ended: this model was cluster {optimum.cluster}'s best so far."
     if optimum not in result.optima:
         return f"This model is point {result.front.index(optimum)} of the front between the tasks."
-    selected = ", selected on the whole training set" if optimum.selected else ""
+    selected = f", selected by the {result.chosen_by}" if optimum.selected else ""
     return f"This model is the optimum of cluster {optimum.cluster}{selected}."
 
 

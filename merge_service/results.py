@@ -118,6 +118,7 @@ class Result(Reply):
     failed_evaluations: int
     answers_generated: int
     final: bool = Field(True, description="If false, the optima are the best candidates so far.")
+    chosen_by: Literal["training set", "search"] = "training set"
     tasks: list[TrainingTask] = Field([], description="In the order of `train_task_scores`.")
     front: list[Optimum] = Field(
         [], description="With several tasks: the merges that no other beats on all of them."

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from merge_service import limits
 from merge_service.budget import affordable_generations
 from merge_service.changes import earlier_commits, first_change
 from merge_service.check import Site, check_job
@@ -40,6 +41,8 @@ def amended(stored: StoredJob, how: Resumption, has_succeeded: bool) -> Job:
         # It may have ended before its plan did.
         data["optimizer"]["generations"] = stored.evaluations // stored.spec.optimizer.population
     data["optimizer"]["generations"] += how.add_generations
+    if stored.spec.is_auto:  # it plans all that there can be, and its budget ends it
+        data["optimizer"]["generations"] = min(data["optimizer"]["generations"], limits.GENERATIONS)
     for name, section in (("budget", how.budget), ("workers", how.workers)):
         data[name] |= section.model_dump(exclude_unset=True) if section else {}
     return parse_job(data)

@@ -16,6 +16,7 @@ from merge_service.live import ProgressDisplay
 from merge_service.refusals import Conflict
 from merge_service.results import UNFINISHED, Result
 from merge_service.resuming import check_again, continued
+from merge_service.sizing import Size
 from merge_service.spec import Job
 from merge_service.store.jobs import StoredJob
 from workers.errors import Findings, InputError, JobFailed
@@ -91,6 +92,9 @@ def _earlier_run(home: Home) -> StoredJob | None:
 
 
 def _continue(home: Home, earlier: StoredJob, spec: Job) -> CheckedJob:
+    if spec.is_auto and (begun := earlier.spec).is_auto:  # a new budget would give other sizes
+        generations = max(spec.optimizer.generations, begun.optimizer.generations)
+        spec = spec.sized(Size(begun.optimizer.population, begun.train.subset, generations))
     try:
         # Not for memory or disk: a finished job needs neither to show its result.
         job = check_again(earlier, spec, Site())

@@ -40,9 +40,10 @@ class Scoring:
         """The generation's candidates, scored on the subset."""
         known = self._store.scores.candidates(self._id, generation)
         self.progress.skip(len(known) * self._job.sizes["subset"])
+        turn = generation if self._job.spec.is_auto else 0
         places: dict[str, list[int]] = {}  # equal candidates are scored once
         for position, weights in enumerate(asked):
-            places.setdefault(repr(weights), []).append(position)
+            places.setdefault(repr((turn, weights)), []).append(position)
 
         def record(positions: list[int], outcome: Outcome) -> None:
             if generation >= TIES_TO_WARN:
@@ -63,7 +64,7 @@ class Scoring:
                 new.append(positions)
         if new:
             earlier = self._store.scores.transcripts(self._id, generation - 1)
-            works = with_drafts([asked[positions[0]] for positions in new], earlier)
+            works = with_drafts([asked[positions[0]] for positions in new], earlier, turn)
             for index, outcome in self._pool.score(works):
                 record(new[index], outcome)
 

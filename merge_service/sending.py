@@ -23,6 +23,11 @@ def prepare(
     # Defaults are left to the service, which may be of another version.
     resolved = resolve_paths(salvage_job(data, findings), folder)
     sendable = resolved.model_dump(mode="json", exclude_defaults=True)
+    if resolved.is_auto:  # then a size that is left out is not the default
+        sendable["optimizer"] |= resolved.optimizer.model_dump(
+            include={"population", "generations"}
+        )
+        sendable["train"]["subset"] = resolved.train.subset
     for section in ("train", "test"):
         for index, task in enumerate(sendable.get(section, {}).get("tasks", [])):
             if name := task.get("dataset"):

@@ -2,11 +2,20 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Discriminator, Field, Tag, ValidationError
+from pydantic import (
+    AfterValidator,
+    Discriminator,
+    Field,
+    ModelWrapValidatorHandler,
+    Tag,
+    ValidationError,
+    model_validator,
+)
 
 from merge_service import limits
+from merge_service.sizing import AUTO, Size, size_for
 from workers.errors import Findings, InputError
 from workers.spec import Section, Task, Text
 
@@ -109,6 +118,31 @@ class Job(Section):
     test: Test = Test()
     workers: Workers = Workers()
     budget: Budget = Budget()
+
+    @property
+    def is_auto(self) -> bool:
+        return self.optimizer.name == AUTO
+
+    def sized(self, size: Size) -> Self:
+        """With `size` for what the job leaves out. That still counts as left out."""
+        optimizer = _filled(
+            self.optimizer, population=size.population, generations=size.generations
+        )
+        train = _filled(self.train, subset=size.subset)
+        return self.model_copy(update={"optimizer": optimizer, "train": train})
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _size_auto(cls, data: Any, parse: ModelWrapValidatorHandler[Self]) -> Self:
+        """The sizes that `auto` chooses are stored with the job, so they stay as they began."""
+        job = parse(data)
+        return job.sized(size_for(job)) if job.is_auto else job
+
+
+def _filled(section: Section, **values: int) -> Section:
+    given = section.model_fields_set
+    unset = {key: value for key, value in values.items() if key not in given}
+    return type(section).model_construct(given, **(dict(section) | unset))
 
 
 class Resumption(Section):

@@ -29,6 +29,7 @@ def _standings(store: Store, job_id: str) -> Result | None:
     def final(weights: Weights, split: Split) -> Outcome:
         return store.scores.final(job_id, Work(weights, split)) or Outcome()
 
+    splits: tuple[Split, ...] = ("test", "subset", "train")
     leader = max(bests, key=lambda cluster: merit(stored.spec, bests[cluster].outcome))
     optima = [
         Optimum(
@@ -40,8 +41,19 @@ def _standings(store: Store, job_id: str) -> Result | None:
         )
         for cluster, best in bests.items()
     ]
+    if stored.spec.is_auto and (centres := store.scores.centres(job_id)):
+        # Its candidates are asked too few questions for the best of them to mean anything.
+        optima = [
+            Optimum(
+                cluster=cluster,
+                selected=cluster == 0,
+                origin="centre",
+                **parted(stored.spec, centre),
+                **scores_of(*(final(centre, split) for split in splits)),
+            )
+            for cluster, centre in enumerate(centres)
+        ]
     names, groups = finetune_names(stored.spec.models.finetunes), len(optima[0].weights[0])
-    splits: tuple[Split, ...] = ("test", "subset", "train")
     baselines = [
         Baseline(name=name, **scores_of(*(final(weights, split) for split in splits)))
         for name, weights in baseline_points(stored.spec, groups).items()
@@ -58,6 +70,7 @@ def _standings(store: Store, job_id: str) -> Result | None:
         failed_evaluations=store.scores.failures(job_id),
         answers_generated=stored.evaluations * len(bests[leader].outcome.question_scores),
         final=False,
+        chosen_by="search",
         tasks=training_tasks(stored.spec),
     )
 

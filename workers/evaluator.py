@@ -9,7 +9,7 @@ import numpy as np
 
 from workers import intervals
 from workers.plan import Outcome, QuestionPlan, Split, Transcript
-from workers.questions import QuestionSet, build_splits
+from workers.questions import QuestionSet, build_splits, subset_of
 from workers.responder import CutOff, Responder
 
 _SAMPLE_LENGTH = 200
@@ -18,11 +18,14 @@ _SAMPLE_LENGTH = 200
 class Evaluator:
     def __init__(self, plan: QuestionPlan, responder: Responder) -> None:
         self.splits = build_splits(plan)
-        self._responder = responder
+        self._responder, self._plan = responder, plan
+        self._turn, self._dealt = 0, self.splits["subset"]
 
-    def score(self, split: Split, earlier: Sequence[Transcript] = ()) -> Outcome:
+    def score(self, split: Split, earlier: Sequence[Transcript] = (), turn: int = 0) -> Outcome:
         """The tasks' weighted mean, and what it is made of."""
-        tasks = self.splits[split]
+        if split == "subset" and turn != self._turn:
+            self._turn, self._dealt = turn, subset_of(self.splits["train"], self._plan, turn)
+        tasks = self._dealt if split == "subset" else self.splits[split]
         transcript: Transcript = {}
         respond = partial(self._responder.respond, earlier=earlier, transcript=transcript)
         total_weight = sum(task.plan.spec.weight for task in tasks)

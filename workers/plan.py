@@ -148,6 +148,7 @@ class Work:
     weights: Weights
     split: Split
     earlier: tuple[Transcript, ...] = ()  # the likeliest first
+    turn: int = 0  # each further one moves the subset on to the next questions
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from lm_eval.api.metrics import mean
 from lm_eval.api.task import Task
 from lm_eval.filters import build_filter_ensemble
 
+from workers.dealing import dealt
 from workers.errors import InputError, suggest
 from workers.plan import QuestionPlan, Source, Split, TaskPlan
 from workers.spec import NamedTask
@@ -129,13 +130,16 @@ def build_splits(plan: QuestionPlan) -> dict[Split, list[BuiltTask]]:
         [build_task(t, plan.tokenizer) for t in tasks] for tasks in (plan.train, plan.test)
     )
     # All questions are built before the subset is drawn, as few-shot examples depend on order.
+    return {"subset": subset_of(train, plan), "train": train, "test": test}
+
+
+def subset_of(train: Sequence[BuiltTask], plan: QuestionPlan, turn: int = 0) -> list[BuiltTask]:
     rng = np.random.default_rng(plan.seed)
     counts = share_out(plan.subset, [task.size for task in train])
-    subset = [
-        task.only(set(rng.permutation(task.size)[:count].tolist()))
+    return [
+        task.only(set(dealt(rng.permutation(task.size), count, turn).tolist()))
         for task, count in zip(train, counts, strict=True)
     ]
-    return {"subset": subset, "train": train, "test": test}
 
 
 def share_out(total: int, sizes: Sequence[int]) -> list[int]:

@@ -77,7 +77,7 @@ class Rank:
 
     def _evaluate(self, work: Work) -> Outcome:
         try:
-            return self.evaluator.score(work.split, work.earlier)
+            return self.evaluator.score(work.split, work.earlier, work.turn)
         except Exception as error:
             if is_out_of_memory(error) or isinstance(error, torch.AcceleratorError):
                 raise

@@ -10,6 +10,7 @@ from merge_service.spec import parse_job
 from optimizers import ALGORITHMS
 from optimizers.clusters import NO_CLUSTER
 from workers.errors import InputError
+from workers.plan import Outcome
 
 
 def make(generations=12, seed=0, **settings):
@@ -94,13 +95,16 @@ def test_the_seed_decides_the_start():
 
 def test_a_cluster_offers_its_centre_and_its_best_member():
     members = [
-        Member([[0.1]], 0.2, 0),
-        Member([[0.9]], 0.4, 0),
-        Member([[0.0]], None, 0),
-        Member([[1.1]], 0.3, 1),
-        Member([[1.2]], 0.9, None),
+        Member([[0.1]], Outcome(0.2), 0),
+        Member([[0.9]], Outcome(0.4), 0),
+        Member([[0.0]], Outcome(None), 0),
+        Member([[1.1]], Outcome(0.3), 1),
+        Member([[1.2]], Outcome(0.9), None),
     ]
-    offers = make_offers(Search(members, centres=[[[0.0]], [[1.0]], [[2.0]]]), seed=0)
+    job = parse_job(
+        {"models": {"base": "a", "finetunes": ["b"]}, "train": {"tasks": [{"task": "t"}]}}
+    )
+    offers = make_offers(Search(members, centres=[[[0.0]], [[1.0]], [[2.0]]]), job)
     assert [(offer.cluster, offer.origin, offer.weights[0][0]) for offer in offers] == [
         (0, "centre", 0.0),
         (0, "member", 0.9),

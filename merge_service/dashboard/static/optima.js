@@ -36,13 +36,13 @@ function scoreTable({ job, overview, result }) {
   const values = everyone.flatMap((each) => [each.subset_score, each.train_score, ...(each.test_interval ?? [])]).filter((value) => value != null);
   const [low, high] = [Math.min(0, ...values), Math.max(...values)];
   const at = (value) => `${(100 * (value - low)) / (high - low || 1)}%`;
-  const isClustered = result.final || job.cluster_bests.length > 0;
+  const isClustered = result.final || job.cluster_bests.length > 0 || result.optima[0].origin === "centre";
 
   const scoreCell = (key) => (model) => (model[key] == null && model.error ? h("span", { title: model.error }, "failed") : score(model[key]));
   const columns = [
     ["Subset", scoreCell("subset_score")],
     has("train_score") && ["Training", scoreCell("train_score")],
-    has("train_score") && ["Overfit", (model) => gap(model, overview), "number optional"],
+    has("train_score") && overview.optimizer !== "auto" && ["Overfit", (model) => gap(model, overview), "number optional"],
     has("test_score") && ["Test", scoreCell("test_score")],
     has("test_score") && ["95% interval", (model) => h("span.muted", interval(model.test_interval))],
   ].filter(Boolean);

@@ -17,7 +17,8 @@ export function verdict({ job, overview, result }, comparisons) {
   const lead = rival && chosen[key] != null ? chosen[key] - rival[key] : null;
   const isBetter = lead > 0 && pair?.told_apart;
   const among = result.tasks?.some((task) => task.floor != null) ? "With the floors put first" : "Of the optima";
-  const why = result.optima.length > 1 ? `${among}, it scores highest on` : "It is the only optimum, and was scored on";
+  const compared = result.optima.length > 1 ? `${among}, it scores highest on` : "It is the only optimum, and was scored on";
+  const why = result.chosen_by === "search" ? "It is where the search settled, and was then scored on" : compared;
   return [
     h("h2.verdict", lead == null || lead > 0 ? "Take " : "The best merge is ", clusterName(chosen.cluster)),
     h(
@@ -47,6 +48,10 @@ function doubt(lead, rival, key, isClear) {
 }
 
 function leader(job, overview, result, chosen) {
+  if (chosen.origin === "centre") {
+    const advice = "It is scored when the search ends. Each generation is asked other questions, so go by the trend under Progress.";
+    return [h("h2.verdict", clusterName(chosen.cluster), " is where the search stands"), h("p", advice)];
+  }
   const rival = best(result.baselines, "subset_score");
   const next = isUnfinished(job) ? "The final choice is made on all training questions." : "Score the best so far to make a final choice.";
   return [
@@ -86,7 +91,8 @@ const clusters = (numbers) => `cluster${numbers.length > 1 ? "s" : ""} ${listed(
 
 /** More than two standard errors of a subset drawn at random. That is known for shares alone. */
 export function isOverfit({ subset_score: subset, train_score: train }, overview) {
-  if (!overview || subset == null || train == null || train < 0 || train > 1) return false;
+  if (overview.optimizer === "auto") return false; // It keeps no subset.
+  if (!overview || overview.optimizer === "auto" || subset == null || train == null || train < 0 || train > 1) return false;
   const { subset: drawn, train: all } = overview.questions;
   return drawn < all && subset - train > 2 * Math.sqrt(((train * (1 - train)) / drawn) * (1 - drawn / all));
 }

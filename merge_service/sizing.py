@@ -1,0 +1,40 @@
+"""How `auto` divides a budget among candidates, questions and generations."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from merge_service import limits
+
+if TYPE_CHECKING:
+    from merge_service.spec import Job
+
+AUTO = "auto"
+_SIDE_IF_FREE = 32
+_GENERATIONS_FOR_HOURS = 1000
+_LEAST, _MOST = 8, 256
+
+
+@dataclass(frozen=True)
+class Size:
+    population: int
+    subset: int
+    generations: int
+
+
+def size_for(job: "Job") -> Size:
+    """As many questions as candidates, so that the budget pays for twice as many generations."""
+    budget, tasks = job.budget, job.train.tasks
+    sizes = ((job.optimizer, "population"), (job.train, "subset"))
+    given = [getattr(section, key) for section, key in sizes if key in section.model_fields_set]
+    side = _SIDE_IF_FREE
+    if budget.answers:
+        side = round((min(budget.answers, 2**60) / 2 / math.prod(given)) ** (1 / (3 - len(given))))
+    population = min(side, math.isqrt(budget.evaluations // 2)) if budget.evaluations else side
+    # A floor is judged by its task's questions alone.
+    per_task = _LEAST * (1 + any(task.floor is not None for task in tasks))
+    generations = _GENERATIONS_FOR_HOURS if budget.hours else job.optimizer.generations
+    if budget.answers or budget.evaluations:
+        generations = limits.GENERATIONS  # the check cuts them to what the budget pays for
+    subset = max(min(side, _MOST), per_task * len(tasks))
+    return Size(min(max(_LEAST, population), _MOST), subset, generations)
