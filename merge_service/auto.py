@@ -19,7 +19,6 @@ from workers.plan import Weights
 
 _KEYS = {"name", "population", "generations", "init_range", "clusters"}
 _LONGEST_SCHEDULE = 100  # generations; a search that is ended by its hours plans far more
-_TREND_GENERATIONS = 6
 _MOST_TO_CLUSTER = 1024
 
 
@@ -29,7 +28,6 @@ class Tuning:
 
     fine: tuple[float, float] = (0.4, 0.2)  # the noise of each weight
     coarse: tuple[float, float] = (0.3, 0.05)  # noise that all weights of a finetune share
-    trend: float = 0.5  # noise along the way that the centre has lately come
     sharpness: float = 3  # OVI's beta, on standardised scores that are wholly reliable
     rate: tuple[float, float] = (1.0, 0.6)
     averaged: float = 0.3  # the share of the generations, at the end, whose centres make the result
@@ -67,8 +65,6 @@ class Auto:
             # One weight for each finetune, from none of it to all of it.
             none, whole = np.clip(0, low, high), np.clip(1, low, high)
             return self._as_points(none + (whole - none) * draw.random(by_finetune) + noise / 2)
-        trend = mean - self._means[-1 - _TREND_GENERATIONS :][0]
-        noise += tuning.trend * trend * draw.normal(size=(shape[0], 1, 1))
         return self._as_points(mean + noise)
 
     def tell(self, candidates: Sequence[Weights], scores: Sequence[float | None]) -> list[int]:

@@ -1,6 +1,7 @@
 """Results and statuses as text, for the terminal and for the model card."""
 
 import re
+from collections.abc import Sequence
 from datetime import timedelta
 
 from merge_service.results import Result, Scores, Status
@@ -37,7 +38,7 @@ def front_rows(result: Result) -> list[list[str]]:
     titles = [t.name if t.floor is None else f"{t.name} (floor {t.floor:g})" for t in result.tasks]
     rows = [["Model", *titles, "Train", "Test"]]
     for name, scores in named:
-        by_task = scores.train_task_scores or [None] * len(titles)
+        by_task: Sequence[float | None] = scores.train_task_scores or [None] * len(titles)
         rows.append([name, *map(format_score, [*by_task, scores.train_score, scores.test_score])])
     return rows
 

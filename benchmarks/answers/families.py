@@ -44,16 +44,17 @@ def sums(draw: random.Random) -> Curriculum:
 
 
 def facts(draw: random.Random) -> Curriculum:
-    """Five kinds of fact about 72 people. A sixth finetune learns wrong ones, and only harms."""
-    people, forms = [f"person{n}" for n in range(72)], [f"form{n}" for n in range(6)]
+    """Eight kinds of fact about 48 people. A ninth finetune learns wrong ones, and only harms."""
+    people, forms = [f"person{n}" for n in range(48)], [f"form{n}" for n in range(6)]
 
     def relation(name: str) -> list[Row]:
         values = {person: f"value{draw.randrange(8)}" for person in people}
         return [(form, person, name, values[person]) for person in people for form in forms]
 
-    right, wrong, made_up = ({f"kind{n}": relation(f"kind{n}") for n in range(5)} for _ in range(3))
+    right, wrong, made_up = ({f"kind{n}": relation(f"kind{n}") for n in range(8)} for _ in range(3))
     base, finetunes = _joined(right) + 2 * _joined(wrong), right | {"wrong": _joined(made_up)}
-    return Curriculum(2, Grouping(1, split_attention=True), base, finetunes, _joined(right))
+    grouping = Grouping(1, split_attention=True)
+    return Curriculum(2, grouping, base, finetunes, _joined(right), rate=6e-4)
 
 
 def order(draw: random.Random) -> Curriculum:
