@@ -1,0 +1,217 @@
+"""`auto`, from its sizes to whole jobs."""
+
+import contextlib
+import itertools
+import json
+import shutil
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from merge_service.auto import Auto, Tuning
+from merge_service.client import ServiceError
+from merge_service.home import Home
+from merge_service.job_file import load_job
+from merge_service.reliability import Reliability
+from merge_service.run import run_job
+from merge_service.sending import prepare
+from merge_service.spec import parse_job
+from merge_service.standings import latest_result
+from tests.jobs import checked, query, run_shared, small_job, two_task_job, write_job
+from tests.models import demo_rows, write_rows
+from workers.dealing import dealt
+from workers.errors import Findings, InputError
+from workers.plan import RankSettings, Work
+from workers.rank import Rank
+
+
+def plain_job(budget=None, train=None, merge=None, **settings):
+    return {
+        "models": {"base": "a", "finetunes": ["b", "c"]},
+        "merge": merge or {},
+        "optimizer": {"name": "auto", **settings},
+        "train": {"tasks": [{"task": "t"}], **(train or {})},
+        "budget": budget or {},
+    }
+
+
+def auto_job(job, **budget):
+    job["train"].pop("subset")
+    return job | {"optimizer": {"name": "auto"}, "budget": budget}
+
+
+def searched(score, generations=30, tuning=None, **settings):
+    auto = Auto(parse_job(plain_job(population=12, **settings)), 3, generations, tuning)
+    for _ in range(generations):
+        asked = auto.ask()
+        auto.tell(asked, [score(np.array(point)) for point in asked])
+    return np.array(auto.centres())
+
+
+@given(st.integers(1100, 10**8), st.sampled_from([{}, {"population": 20}]), st.booleans())
+def test_sizes_fit_the_budget_and_keep_what_is_given(answers, settings, has_subset):
+    train = {"subset": 64} if has_subset else {}
+    job = parse_job(plain_job({"answers": answers}, train, **settings))
+    assert job.optimizer.population == settings.get("population", job.optimizer.population) >= 8
+    assert job.train.subset == train.get("subset", job.train.subset) >= 8
+    if not (settings or has_subset):
+        assert answers // (job.optimizer.population * job.train.subset) >= 13
+    assert parse_job(job.model_dump()) == job
+
+
+def test_a_size_that_happens_to_be_the_papers_default_is_sent_to_the_service():
+    job = plain_job({"answers": 10**5}, {"subset": 64}, population=128, generations=60)
+    sent = parse_job(prepare(job, str, Findings()))
+    assert (sent.optimizer.population, sent.optimizer.generations, sent.train.subset) == (
+        128,
+        60,
+        64,
+    )
+
+
+@given(st.integers(1, 30), st.integers(1, 30))
+def test_no_question_comes_again_before_all_others_have(size, count):
+    count = min(count, size)
+    hands = [dealt(np.arange(size), count, turn).tolist() for turn in range(size)]
+    assert list(itertools.chain(*hands)) == list(range(size)) * count
+
+
+@pytest.mark.parametrize(("spread", "expected"), [(0, 0.1), (0.25, 0.5), (2, 0.98)])
+def test_reliability_is_the_share_of_variance_that_is_not_chance(spread, expected):
+    draw, reliability = np.random.default_rng(0), Reliability()
+    for _ in range(5):
+        ability, ease = spread * draw.normal(size=(400, 1)), 3 * draw.normal(size=16)
+        rows = (ability + ease + draw.normal(size=(400, 16))).tolist()
+        reliability.learn([(), *([None, *row] for row in rows)])
+    assert reliability.share == pytest.approx(expected, abs=0.05)
+
+
+@given(st.data(), st.integers(2, 6), st.sampled_from([{}, {"density": [0.2, 0.5]}]))
+def test_candidates_and_optima_stay_in_bounds_whatever_the_scores(data, population, merge):
+    merge = merge | {"weight_range": [0.4, 0.9]}
+    auto = Auto(parse_job(plain_job(merge=merge, population=population)), 2, 3)
+    value = st.sampled_from([0.0, 0.0, 1.0, -1e100, 1e100, 1e-300])
+    for _ in range(4):
+        asked, first = auto.ask(), data.draw(value)
+        scores = [first, *(data.draw(st.none() | value) for _ in asked[1:])]
+        auto.reliability.learn([() if score is None else (score, 0) for score in scores])
+        auto.tell(asked, scores)
+        points = np.array(asked + auto.centres())
+        assert 0.4 <= points[:, :2].min() <= points[:, :2].max() <= 0.9
+        assert ((points[:, 2:] >= 0.2) & (points[:, 2:] <= 0.5)).all()
+
+
+def test_it_finds_an_optimum_and_offers_others_near_it():
+    centres = searched(lambda point: -np.square(point - 1.5).sum())
+    assert np.abs(centres[0] - 1.5).max() < 0.15
+    assert len(np.unique(centres, axis=0)) == 4
+
+
+def test_it_leaves_a_plateau_that_its_noise_does_not_reach_beyond():
+    def score(point):
+        return float(point.mean(axis=1).min() > 0.7)
+
+    start = {"init_range": [-0.2, -0.2]}
+    assert score(searched(score, **start)[0]) == 1
+    assert score(searched(score, tuning=Tuning(reseeds=False), **start)[0]) == 0
+
+
+def test_a_setting_of_another_optimizer_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"optimizer\.sigma: auto does not use it"):
+        checked(small_job(tmp_path, optimizer={"name": "auto", "sigma": 0.1}))
+
+
+@pytest.mark.parametrize(
+    ("budget", "offers"),
+    [({"answers": 900}, 0), ({"answers": 9000}, 8), ({"evaluations": 99}, 8), ({"hours": 1}, 8)],
+)
+def test_the_training_set_chooses_where_that_is_a_small_part_of_the_budget(
+    tmp_path, budget, offers
+):
+    job = checked(auto_job(small_job(tmp_path), **budget))
+    assert job.offers == offers
+    assert 0.85 < job.answers / budget.get("answers", job.answers) <= 1
+    assert 0.85 < job.evaluations / budget.get("evaluations", job.evaluations) <= 1
+
+
+@pytest.fixture(scope="module")
+def ended(ray, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("auto")
+    job = auto_job(small_job(folder), answers=520) | {"seed": 1}
+    return job, folder / "out", run_shared(job, folder / "out")
+
+
+def test_a_job_keeps_its_budget_and_gives_distinct_optima(ended):
+    _, out, result = ended
+    [(asked,)] = query(
+        out, "SELECT sum(json_array_length(outcome, '$.question_scores')) FROM candidates"
+    )
+    assert asked == result.answers_generated == 512
+    assert len({repr(optimum.weights) for optimum in result.optima}) == 4
+    assert (result.chosen_by, result.selected.cluster) == ("search", 0)
+    assert result.selected.test_score > max(each.test_score for each in result.baselines)
+    assert "selected by the search" in (out / "model" / "README.md").read_text()
+
+
+def test_each_generation_is_asked_the_next_questions(ended, tmp_path):
+    job, out, _ = ended
+    with Home(out, for_run=True) as home:
+        scored = home.store.scores.candidates(home.store.jobs.ids()[0], 7).values()
+    best = max(scored, key=lambda candidate: candidate.outcome.score)
+    chosen = sorted(np.random.default_rng(1).permutation(40)[16:24])  # the eighth 8 of 40
+    task = job["train"]["tasks"][0] | {
+        "dataset": write_rows(tmp_path / "hand.jsonl", [demo_rows(40)[at] for at in chosen])
+    }
+    alone = checked(job | {"train": {"tasks": [task]}})
+    outcome = Rank(alone.merge, alone.questions, RankSettings()).score(
+        [Work(best.weights, "train")]
+    )
+    assert list(outcome.question_scores) == list(best.outcome.question_scores)
+    assert 0 < outcome.score < 1
+
+
+def test_it_goes_on_from_its_stored_scores_to_the_same_result(ended, tmp_path):
+    job, out, result = ended
+    shutil.copy(out / "jobs.sqlite", tmp_path)
+    query(tmp_path, "DELETE FROM candidates WHERE generation * 8 + position > 42")
+    query(tmp_path, "DELETE FROM generations WHERE generation >= 5")
+    query(tmp_path, "DELETE FROM finals")
+    query(tmp_path, "DELETE FROM transcripts")
+    [(job_id,)] = query(tmp_path, "SELECT id FROM jobs")
+    assert run_shared(job | {"workers": {"count": 2}}, tmp_path, job_id) == result
+
+
+def test_the_best_so_far_is_the_centre_and_not_a_lucky_candidate(ended, monkeypatch):
+    _, out, result = ended
+    with Home(out, for_run=True) as home:
+        monkeypatch.setattr(home.store.jobs, "result", lambda _: None)
+        so_far = latest_result(home.store, home.store.jobs.ids()[0])
+    assert (so_far.final, so_far.selected.weights) == (False, result.selected.weights)
+
+
+def test_run_with_a_larger_budget_goes_on_at_the_sizes_it_began_with(ended, tmp_path, monkeypatch):
+    job, out, _ = ended
+    shutil.copy(out / "jobs.sqlite", tmp_path)
+    larger = load_job(tmp_path / write_job(tmp_path, job | {"budget": {"answers": 3000}}))
+    monkeypatch.setattr("merge_service.run.local_ray", contextlib.nullcontext)
+    monkeypatch.setattr("merge_service.run.run_on_ray", lambda job, *_: job)
+    continued = run_job(larger, tmp_path)
+    assert (larger.optimizer.population, continued.spec.optimizer.population) == (11, 8)
+    assert continued.generations == 3000 // 64
+
+
+def test_a_raised_budget_resumes_it_and_a_floor_is_kept(service, tmp_path):
+    client, job = service.client, auto_job(two_task_job(tmp_path, floor=0.1), answers=1700)
+    job_id = client.wait(client.submit(job | {"test": {"tasks": []}}).id).id
+    before = client.result(job_id)
+    with pytest.raises(ServiceError, match=r"^budget: it pays for no further"):
+        client.resume(job_id)
+    client.resume(job_id, budget={"answers": 3000})
+    assert client.wait(job_id).state == "succeeded"
+    after = client.result(job_id)
+    assert before.generations < after.generations
+    assert (before.answers_generated <= 1700, after.answers_generated <= 3000) == (True, True)
+    assert (after.chosen_by, after.selected.train_task_scores[0] >= 0.1) == ("training set", True)
+    assert json.loads(service.cli("result", job_id, "--json").out)["front"]
