@@ -16,20 +16,22 @@ from merge_service.job_file import load_job
 from merge_service.results import Result
 
 
-def auto_job(answers: int, path: Path) -> Path:
+def auto_job(seed: int, answers: int, path: Path) -> Path:
     """The demo's job, from the same start."""
     job = load_job(JOB_FILE).model_dump(mode="json")
     job["optimizer"] = {"name": "auto", "init_range": job["optimizer"]["init_range"]}
     del job["train"]["subset"]
-    path.write_text(json.dumps(job | {"budget": {"answers": answers}}))
+    path.write_text(json.dumps(job | {"seed": seed, "budget": {"answers": answers}}))
     return path
 
 
 def run_demo(seed: int, answers: int | None) -> tuple[Result, float]:
     with tempfile.TemporaryDirectory() as out:
-        job = ["run", auto_job(answers, Path(out, "job.json"))] if answers else ["demo"]
+        job = ["demo", "--seed", str(seed)]
+        if answers:
+            job = ["run", str(auto_job(seed, answers, Path(out, "job.json")))]
         began = time.monotonic()
-        command = [sys.executable, "-m", "merge_service", *job, "--seed", str(seed), "--out", out]
+        command = [sys.executable, "-m", "merge_service", *job, "--out", out]
         subprocess.run(command, check=True, capture_output=True)
         seconds = time.monotonic() - began
         return Result.model_validate_json(Path(out, "result.json").read_bytes()), seconds

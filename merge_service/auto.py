@@ -19,6 +19,7 @@ from workers.plan import Weights
 
 _KEYS = {"name", "population", "generations", "init_range", "clusters"}
 _LONGEST_SCHEDULE = 100  # generations; a search that is ended by its hours plans far more
+_LATE = 0.3  # the share of the generations whose good candidates give the further optima
 _MOST_TO_CLUSTER = 1024
 
 
@@ -30,7 +31,6 @@ class Tuning:
     coarse: tuple[float, float] = (0.3, 0.05)  # noise that all weights of a finetune share
     sharpness: float = 3  # OVI's beta, on standardised scores that are wholly reliable
     rate: tuple[float, float] = (1.0, 0.6)
-    averaged: float = 0.3  # the share of the generations, at the end, whose centres make the result
     reseeds: bool = True
 
 
@@ -49,13 +49,13 @@ class Auto:
         findings.refuse_if_any()
         self.most_clusters = min(job.optimizer.clusters or 4, job.optimizer.population)
         self.reliability = Reliability()
-        self._means = [np.random.default_rng([job.seed]).uniform(*start)]
+        self._mean, self._told = np.random.default_rng([job.seed]).uniform(*start), 0
         self._good: deque[np.ndarray] = deque(maxlen=_MOST_TO_CLUSTER)  # above their generation's
         self._lowest, self._is_lost = np.inf, False
 
     def ask(self) -> list[Weights]:
-        draw, tuning = np.random.default_rng([self._job.seed, len(self._means)]), self._tuning
-        mean, (low, high) = self._means[-1], self._bounds
+        draw, tuning = np.random.default_rng([self._job.seed, 1 + self._told]), self._tuning
+        mean, (low, high) = self._mean, self._bounds
         shape = (self._job.optimizer.population, *mean.shape)
         by_finetune = (*shape[:2], 1)
         noise = self._now(tuning.fine) * draw.normal(size=shape)
@@ -71,32 +71,31 @@ class Auto:
         """`reliability` is to have learnt of the generation first."""
         worst = min(score for score in scores if score is not None)
         told = np.array([worst if score is None else score for score in scores])
-        points, mean = np.array(candidates), self._means[-1]
+        points = np.array(candidates)
         if spread := np.ptp(told):
             leads = (told - worst) / spread
             leads = (leads - leads.mean()) / leads.std()
             shares = np.exp(self._tuning.sharpness * self.reliability.share * (leads - leads.max()))
             consensus = np.tensordot(shares / shares.sum(), points, 1)
             step = self._now(self._tuning.rate) * (consensus - points.mean(axis=0))
-            mean = np.clip(consensus if self._is_lost else mean + step, *self._bounds)
+            self._mean = np.clip(consensus if self._is_lost else self._mean + step, *self._bounds)
             self._good.extend(points[leads > 0])
         self._lowest = min(self._lowest, worst)
         self._is_lost = self._tuning.reseeds and told.max() == self._lowest
-        self._means.append(mean)
+        self._told += 1
         return [NO_CLUSTER] * len(candidates)
 
     def centres(self) -> list[Weights]:
-        """The mean of the late centres, and then those of clusters among late good candidates."""
-        late = max(1, int(self._tuning.averaged * (len(self._means) - 1)))
-        main = np.mean(self._means[-late:], axis=0)
+        """The search's own, and then those of clusters among late good candidates."""
+        late = max(1, int(_LATE * self._told))
         recent = max(self.most_clusters, late * self._job.optimizer.population // 2)
         others = _cluster_means(np.array(self._good)[-recent:], self.most_clusters - 1)
-        points = self._as_points(np.array([main, *others]))
+        points = self._as_points(np.array([self._mean, *others]))
         return [point for at, point in enumerate(points) if point not in points[:at]]
 
     def _now(self, ends: tuple[float, float]) -> float:
         """Generations beyond the schedule keep the last value."""
-        done = min(1.0, (len(self._means) - 1) / max(1, self._schedule - 1))
+        done = min(1.0, self._told / max(1, self._schedule - 1))
         return float(ends[0] ** (1 - done) * ends[1] ** done)
 
     def _as_points(self, points: np.ndarray) -> list[Weights]:

@@ -31,7 +31,6 @@ WITHOUT = {
     "auto, without new questions": {"rotates": False},
     "auto, without reliability": {"gauges": False, "sharpness": 6},  # as if wholly reliable
     "auto, without coarse noise": {"coarse": (0, 0)},
-    "auto, without averaging": {"averaged": 0},
     "auto, without re-seeding": {"reseeds": False},
 }
 

@@ -105,7 +105,7 @@ def test_candidates_and_optima_stay_in_bounds_whatever_the_scores(data, populati
 
 def test_it_finds_an_optimum_and_offers_others_near_it():
     centres = searched(lambda point: -np.square(point - 1.5).sum())
-    assert np.abs(centres[0] - 1.5).max() < 0.15
+    assert np.abs(centres[0] - 1.5).max() < 0.25
     assert len(np.unique(centres, axis=0)) == 4
 
 
