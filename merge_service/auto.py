@@ -51,7 +51,7 @@ class Auto:
         self.reliability = Reliability()
         self._mean, self._told = np.random.default_rng([job.seed]).uniform(*start), 0
         self._good: deque[np.ndarray] = deque(maxlen=_MOST_TO_CLUSTER)  # above their generation's
-        self._lowest, self._is_lost = np.inf, False
+        self._is_lost = False
 
     def ask(self) -> list[Weights]:
         draw, tuning = np.random.default_rng([self._job.seed, 1 + self._told]), self._tuning
@@ -80,8 +80,8 @@ class Auto:
             step = self._now(self._tuning.rate) * (consensus - points.mean(axis=0))
             self._mean = np.clip(consensus if self._is_lost else self._mean + step, *self._bounds)
             self._good.extend(points[leads > 0])
-        self._lowest = min(self._lowest, worst)
-        self._is_lost = self._tuning.reseeds and told.max() == self._lowest
+        # All score nothing, or no two candidates have differed yet.
+        self._is_lost = self._tuning.reseeds and not spread and (worst <= 0 or not self._good)
         self._told += 1
         return [NO_CLUSTER] * len(candidates)
 

@@ -1,7 +1,9 @@
 """How many generations a budget of evaluations and answers pays for."""
 
 from merge_service.checked import CheckedJob
-from workers.errors import InputError
+from workers.errors import Findings, InputError
+
+_FEW_GENERATIONS = 10
 
 
 def affordable_generations(job: CheckedJob, at_least: int = 1, spent: int = 0) -> int:
@@ -18,10 +20,28 @@ def affordable_generations(job: CheckedJob, at_least: int = 1, spent: int = 0) -
             continue
         if limit < (least := at_least * per_generation + once):
             raise InputError(
-                f"budget.{name}: a search of one generation already takes {least:,}. Raise the "
-                "budget or lower optimizer.population."
+                f"budget.{name}: a search of one generation already takes {least:,}"
+                + f", {once:,} of them to choose among the optima" * bool(once)
+                + f". Raise the budget, or lower optimizer.{_dearer(job, once > per_generation)}."
                 if at_least == 1
                 else f"budget.{name}: the {at_least} generations begun already take {least:,}."
             )
         generations = min(generations, (limit - once - gone) // per_generation)
     return max(at_least, generations)
+
+
+def note_short_search(job: CheckedJob, findings: Findings) -> None:
+    if job.spec.is_auto and job.generations < min(_FEW_GENERATIONS, job.spec.optimizer.generations):
+        choice = job.offers * job.sizes["train"]
+        findings.add(
+            f"budget: it leaves auto only {job.generations} of the {_FEW_GENERATIONS} or more "
+            f"generations that it needs, at {job.spec.optimizer.population:,} candidates and "
+            f"{job.sizes['subset']:,} questions."
+            + f" Choosing among the optima takes {choice:,} answers."
+            * bool(choice),
+            tolerated=True,
+        )
+
+
+def _dearer(job: CheckedJob, is_choice: bool) -> str:
+    return "clusters" if is_choice and job.clusters > 1 else "population"

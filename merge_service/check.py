@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from merge_service.access import Access
-from merge_service.budget import affordable_generations
+from merge_service.budget import affordable_generations, note_short_search
 from merge_service.check_sources import CheckedSources, check_sources
 from merge_service.check_tasks import CheckedTasks, check_tasks
-from merge_service.checked import CheckedJob
+from merge_service.checked import CheckedJob, chooser
 from merge_service.disk import check_disk
 from merge_service.mergekit_yaml import translation_of
 from merge_service.optimizer import optimizer_for
@@ -66,6 +66,7 @@ def check_job(
     # With a source or a task left out, these can only be too lenient.
     with findings.noting():
         checked = replace(checked, generations=affordable_generations(checked))
+        note_short_search(checked, findings)
     with findings.noting():
         checked = replace(checked, workers=_worker_shape(checked, site))
     with findings.noting():
@@ -95,6 +96,7 @@ def _assemble(job: Job, sources: CheckedSources, tasks: CheckedTasks, clusters: 
         fingerprints=fingerprints | tasks.fingerprints,
         prompt=tasks.prompt,
         shown=tasks.shown,
+        chosen_by=chooser(job, clusters, tasks.sizes["train"]),
     )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from merge_service.results import Overview, Problem, WorkerShape
+from merge_service.results import ChosenBy, Overview, Problem, WorkerShape
 from merge_service.space import baseline_points, finetune_names, searches_density
 from merge_service.spec import Job
 from merge_service.tradeoffs import floors, front_offers
@@ -30,6 +30,7 @@ class CheckedJob:
     fingerprints: dict[str, str]  # of each source and task, by its key in the job
     prompt: str
     shown: dict[str, list[ShownQuestion]]  # of train and of test
+    chosen_by: ChosenBy  # a begun job keeps it, whatever becomes of its budget
     warnings: Sequence[Problem] = ()
     workers: WorkerShape | None = None
 
@@ -59,7 +60,8 @@ class CheckedJob:
 
     @property
     def offers(self) -> int:
-        return offer_count(self.spec, self.clusters, self.sizes["train"])
+        """The most merges among which the whole training set chooses."""
+        return offer_count(self.spec, self.clusters) if self.chosen_by == "training set" else 0
 
     @property
     def answers(self) -> int:
@@ -99,6 +101,7 @@ class CheckedJob:
             generations=self.generations,
             clusters=self.clusters,
             questions={str(split): size for split, size in self.sizes.items()},
+            chosen_by=self.chosen_by,
             answers=self.answers,
             report_answers=self.report_answers,
             prompt=self.prompt,
@@ -108,12 +111,12 @@ class CheckedJob:
         )
 
 
-def offer_count(job: Job, clusters: int, train_questions: int) -> int:
-    """The most merges among which the whole training set chooses.
+def offer_count(job: Job, clusters: int) -> int:
+    return 2 * clusters + front_offers(job)
 
-    `auto` goes by its search alone if this choice would take more than a tenth of its answers,
-    unless it must weigh tasks.
-    """
-    offers = 2 * clusters + front_offers(job)
-    is_dear = 10 * offers * train_questions > (job.budget.answers or math.inf)
-    return 0 if job.is_auto and is_dear and not (front_offers(job) or floors(job)) else offers
+
+def chooser(job: Job, clusters: int, train_questions: int) -> ChosenBy:
+    """`auto` spends no more than a tenth of its answers on choosing, unless it must weigh tasks."""
+    is_dear = 10 * offer_count(job, clusters) * train_questions > (job.budget.answers or math.inf)
+    must_weigh = front_offers(job) or floors(job)
+    return "search" if job.is_auto and is_dear and not must_weigh else "training set"

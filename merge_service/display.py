@@ -12,6 +12,7 @@ from merge_service.results import Optimum, Overview, Problem, Result, Status
 from merge_service.wording import (
     activity,
     bests,
+    choice_note,
     cut_off_note,
     floor_note,
     format_score,
@@ -35,7 +36,8 @@ def print_result(result: Result) -> None:
         _print_scores(front_rows(result), result.front)
     failed = f" ({result.failed_evaluations:,} failed)" if result.failed_evaluations else ""
     print(f"\n{result.evaluations:,} candidates{failed}, {result.answers_generated:,} answers.")
-    for note in filter(None, [cut_off_note(result.selected), floor_note(result, result.selected)]):
+    notes = [cut_off_note(result.selected), floor_note(result, result.selected)]
+    for note in filter(None, [choice_note(result), *notes]):
         print(printable(note))
 
 

@@ -83,7 +83,7 @@ def conclude(job: CheckedJob, search: Search, scoring: Scoring, earlier: Result 
         evaluations=evaluations,
         failed_evaluations=sum(member.score is None for member in search.members),
         answers_generated=evaluations * job.sizes["subset"] + choosing,
-        chosen_by="training set" if job.offers else "search",
+        chosen_by=job.chosen_by,
         tasks=training_tasks(spec),
         front=optima[len(kept) :],
     )

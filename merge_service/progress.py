@@ -11,13 +11,18 @@ class Progress:
     def __init__(self) -> None:
         self.stage = "starting the workers"
         self.waiting_for: str | None = None
-        self._total, self._done = 1, 0
+        self._planned = self._total = 1
+        self._done = 0
         # The rate leaves out loading, and all that a resumed job took from the store.
         self._first_at: float | None = None
         self._timed = 0
 
     def expect(self, answers: int) -> None:
-        self._total = answers
+        self._planned = self._total = answers
+
+    def spare(self, answers: int) -> None:
+        """So many of those expected will not be needed, as far as can be told now."""
+        self._total = max(1, self._planned - answers)
 
     def skip(self, answers: int) -> None:
         self._done += answers

@@ -9,6 +9,7 @@ from workers.errors import InputError, problems_in
 from workers.plan import Weights, WorkerStatus
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+ChosenBy = Literal["training set", "search"]
 UNFINISHED: tuple[State, State] = ("queued", "running")
 _CUT_OFF = "The share of the written answers that ran into max_new_tokens."
 
@@ -64,6 +65,7 @@ class Overview(Reply):
     generations: int = Field(description="As far as the budget allows.", examples=[60])
     clusters: int = Field(examples=[4])
     questions: dict[str, int] = Field(examples=[{"subset": 64, "train": 1069, "test": 250}])
+    chosen_by: ChosenBy = "training set"
     answers: int = Field(description="The most for the search and the choice among optima.")
     report_answers: int = Field(description="The most for baselines and tests.")
     prompt: str = Field(description="The first training question, as the model will read it.")
@@ -118,7 +120,7 @@ class Result(Reply):
     failed_evaluations: int
     answers_generated: int
     final: bool = Field(True, description="If false, the optima are the best candidates so far.")
-    chosen_by: Literal["training set", "search"] = "training set"
+    chosen_by: ChosenBy = "training set"
     tasks: list[TrainingTask] = Field([], description="In the order of `train_task_scores`.")
     front: list[Optimum] = Field(
         [], description="With several tasks: the merges that no other beats on all of them."

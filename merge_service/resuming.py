@@ -22,6 +22,8 @@ def check_again(stored: StoredJob, spec: Job, site: Site) -> CheckedJob:
     job = check_job(spec, site, commits=earlier_commits(stored, spec))
     if change := first_change(stored, job):
         raise Conflict(f"The job cannot go on from its stored scores: {change}.")
+    if stored.overview and stored.evaluations:
+        return replace(job, chosen_by=stored.overview.chosen_by)
     return job
 
 
@@ -50,6 +52,9 @@ def amended(stored: StoredJob, how: Resumption, has_succeeded: bool) -> Job:
 
 def continued(job: CheckedJob, stored: StoredJob, store: Store, finish: bool = False) -> CheckedJob:
     """The job with the generations that it is to end at. A begun one is always finished."""
+    is_endless = job.spec.is_auto and job.spec.optimizer.generations == limits.GENERATIONS
+    if is_endless and job.spec.budget == Budget() and not finish:
+        raise InputError("budget: nothing else ends this search by auto, so it needs one.")
     begun = max(1, math.ceil(stored.evaluations / job.spec.optimizer.population))
     spent = offers_scored(job, store.scores.finalists(stored.id, "train")) * job.sizes["train"]
     affordable = affordable_generations(job, begun, spent)

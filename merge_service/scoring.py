@@ -1,5 +1,6 @@
 """Get merges scored: from the store if they were scored before, else by the workers."""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -34,7 +35,11 @@ class Scoring:
         hours = self._job.spec.budget.hours
         if hours is None or generation == 0 or self._store.scores.candidates(self._id, generation):
             return False
-        return self._store.jobs.get(self._id).search_seconds >= hours * 3600
+        used = self._store.jobs.get(self._id).search_seconds / (hours * 3600)
+        fitting = max(generation, math.ceil(generation / max(used, 1e-9)))
+        each = self._job.spec.optimizer.population * self._job.sizes["subset"]
+        self.progress.spare(max(0, self._job.generations - fitting) * each)
+        return used >= 1
 
     def generation(self, generation: int, asked: Sequence[Weights]) -> list[Candidate]:
         """The generation's candidates, scored on the subset."""

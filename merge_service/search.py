@@ -25,7 +25,6 @@ def search(
     for generation in range(job.generations):
         give_way()
         if scoring.is_out_of_time(generation):
-            scoring.progress.skip((job.evaluations - len(history.members)) * job.sizes["subset"])
             break
         history.tell(scoring.generation(generation, history.optimizer.ask()))
     return Search(history.members, history.optimizer.centres())

@@ -25,11 +25,12 @@ class Size:
 def size_for(job: "Job") -> Size:
     """As many questions as candidates, so that the budget pays for twice as many generations."""
     budget, tasks = job.budget, job.train.tasks
-    sizes = ((job.optimizer, "population"), (job.train, "subset"))
-    given = [getattr(section, key) for section, key in sizes if key in section.model_fields_set]
+    sizes = ((job.optimizer, "population"), (job.train, "subset"), (job.optimizer, "generations"))
+    given = {key: getattr(part, key) for part, key in sizes if key in part.model_fields_set}
     side = _SIDE_IF_FREE
-    if budget.answers:
-        side = round((min(budget.answers, 2**60) / 2 / math.prod(given)) ** (1 / (3 - len(given))))
+    if budget.answers and len(given) < len(sizes):
+        left = min(budget.answers, 2**60) / math.prod(given.values())
+        side = round((left / (1 if "generations" in given else 2)) ** (1 / (3 - len(given))))
     population = min(side, math.isqrt(budget.evaluations // 2)) if budget.evaluations else side
     # A floor is judged by its task's questions alone.
     per_task = _LEAST * (1 + any(task.floor is not None for task in tasks))

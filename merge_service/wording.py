@@ -87,3 +87,14 @@ def bests(status: Status) -> str:
 def printable(text: str) -> str:
     """Another user's job name must not steer this terminal."""
     return re.sub(r"[\x00-\x08\x0a-\x1f\x7f-\x9f]", "\N{REPLACEMENT CHARACTER}", text)
+
+
+def choice_note(result: Result) -> str | None:
+    if result.chosen_by != "search" or result.selected.origin != "centre":
+        return None
+    if not result.final:
+        return "Cluster 0 is where the search stands. It is scored when the search ends."
+    best = max(result.optima, key=lambda optimum: (optimum.train_score or 0, optimum.selected))
+    return "Within this budget the search selects, not the training scores." + (
+        f" By those, cluster {best.cluster} is the best." * (not best.selected)
+    )

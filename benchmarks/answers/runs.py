@@ -12,7 +12,7 @@ from fixed import GENERATIONS, POPULATION, choose, search_fixed
 from lab import Lab
 
 from merge_service.auto import Auto, Tuning
-from merge_service.checked import offer_count
+from merge_service.checked import chooser, offer_count
 from merge_service.history import Member
 from merge_service.search import Search
 from merge_service.spec import Job, parse_job
@@ -49,7 +49,7 @@ def search_auto(
 ) -> tuple[int, float]:
     """Answers and test score."""
     population, subset = job.optimizer.population, job.train.subset
-    offers = offer_count(job, CLUSTERS, TRAIN)
+    offers = 0 if chooser(job, CLUSTERS, TRAIN) == "search" else offer_count(job, CLUSTERS)
     generations = (job.budget.answers - offers * TRAIN) // (population * subset)
     auto, members = Auto(job, lab.shape[1], generations, Tuning(**changes)), []
     deck = np.random.default_rng(job.seed).permutation(TRAIN)

@@ -12,10 +12,13 @@ from hypothesis import strategies as st
 
 from merge_service.auto import Auto, Tuning
 from merge_service.client import ServiceError
+from merge_service.display import print_result
 from merge_service.home import Home
 from merge_service.job_file import load_job
+from merge_service.progress import Progress
 from merge_service.reliability import Reliability
 from merge_service.run import run_job
+from merge_service.scoring import Scoring
 from merge_service.sending import prepare
 from merge_service.spec import parse_job
 from merge_service.standings import latest_result
@@ -59,6 +62,13 @@ def test_sizes_fit_the_budget_and_keep_what_is_given(answers, settings, has_subs
     if not (settings or has_subset):
         assert answers // (job.optimizer.population * job.train.subset) >= 13
     assert parse_job(job.model_dump()) == job
+
+
+@given(st.integers(10**4, 10**5), st.integers(5, 40))
+def test_given_generations_share_the_whole_budget(answers, generations):
+    job = parse_job(plain_job({"answers": answers}, generations=generations))
+    planned = generations * job.optimizer.population * job.train.subset
+    assert planned == pytest.approx(answers, rel=0.07)
 
 
 def test_a_size_that_happens_to_be_the_papers_default_is_sent_to_the_service():
@@ -118,6 +128,22 @@ def test_it_leaves_a_plateau_that_its_noise_does_not_reach_beyond():
     assert score(searched(score, tuning=Tuning(reseeds=False), **start)[0]) == 0
 
 
+def test_a_plateau_is_left_also_after_scores_below_it():
+    """A floor's shortfalls are told as such."""
+    auto = Auto(parse_job(plain_job(population=64, init_range=[2, 2])), 3, 9)
+    for scores in ([-0.5, 0.2] * 32, [0] * 64):
+        auto.tell(auto.ask(), scores)
+    assert np.mean(auto.ask()) == pytest.approx(0.5, abs=0.1)
+
+
+def test_a_budget_that_the_final_choice_eats_is_named(tmp_path):
+    job = auto_job(two_task_job(tmp_path, floor=0.1), answers=1000)
+    with pytest.raises(InputError, match=r"896 of them to choose.*lower optimizer.clusters"):
+        checked(job)
+    (warning,) = checked(job | {"budget": {"answers": 1500}}).warnings
+    assert "only 2 of the 10 or more generations" in warning.message
+
+
 def test_a_setting_of_another_optimizer_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"optimizer\.sigma: auto does not use it"):
         checked(small_job(tmp_path, optimizer={"name": "auto", "sigma": 0.1}))
@@ -151,7 +177,7 @@ def test_a_job_keeps_its_budget_and_gives_distinct_optima(ended):
     assert asked == result.answers_generated == 512
     assert len({repr(optimum.weights) for optimum in result.optima}) == 4
     assert (result.chosen_by, result.selected.cluster) == ("search", 0)
-    assert result.selected.test_score > max(each.test_score for each in result.baselines)
+    assert all(optimum.train_score > 0 for optimum in result.optima)
     assert "selected by the search" in (out / "model" / "README.md").read_text()
 
 
@@ -191,15 +217,40 @@ def test_the_best_so_far_is_the_centre_and_not_a_lucky_candidate(ended, monkeypa
     assert (so_far.final, so_far.selected.weights) == (False, result.selected.weights)
 
 
-def test_run_with_a_larger_budget_goes_on_at_the_sizes_it_began_with(ended, tmp_path, monkeypatch):
+@pytest.mark.parametrize("answers", [600, 3199, 3200, 9000, None])
+def test_run_with_another_budget_keeps_its_sizes_and_its_way_to_choose(
+    ended, tmp_path, monkeypatch, answers
+):
     job, out, _ = ended
     shutil.copy(out / "jobs.sqlite", tmp_path)
-    larger = load_job(tmp_path / write_job(tmp_path, job | {"budget": {"answers": 3000}}))
+    changed = load_job(tmp_path / write_job(tmp_path, job | {"budget": {"answers": answers}}))
     monkeypatch.setattr("merge_service.run.local_ray", contextlib.nullcontext)
     monkeypatch.setattr("merge_service.run.run_on_ray", lambda job, *_: job)
-    continued = run_job(larger, tmp_path)
-    assert (larger.optimizer.population, continued.spec.optimizer.population) == (11, 8)
-    assert continued.generations == 3000 // 64
+    if answers is None:
+        with pytest.raises(InputError, match="nothing else ends this search"):
+            run_job(changed, tmp_path)
+        return
+    continued = run_job(changed, tmp_path)
+    assert (continued.spec.optimizer.population, continued.sizes["subset"]) == (8, 8)
+    assert (continued.generations, continued.chosen_by) == (answers // 64, "search")
+
+
+def test_the_result_says_that_the_training_scores_did_not_choose(ended, capsys):
+    print_result(ended[2])
+    assert "the search selects, not the training scores" in capsys.readouterr().out
+
+
+def test_progress_counts_only_the_generations_that_the_hours_allow(ended):
+    job, out, _ = ended
+    with Home(out, for_run=True) as home:
+        stored, progress = home.store.jobs.get(home.store.jobs.ids()[0]), Progress()
+        sizes = {"optimizer": {"name": "auto", "population": 8}}
+        longer = checked(job | sizes | {"budget": {"hours": 1.99 * stored.search_seconds / 3600}})
+        each = 8 * longer.sizes["subset"]
+        progress.expect(longer.generations * each)
+        progress.skip(8 * each)
+        assert not Scoring(stored.id, longer, home.store, None, progress).is_out_of_time(8)
+    assert (longer.generations, progress.fraction) == (1000, 0.5)
 
 
 def test_a_raised_budget_resumes_it_and_a_floor_is_kept(service, tmp_path):

@@ -6,13 +6,15 @@ import { clusterName } from "./palette.js";
 import { isUnfinished } from "./status.js";
 
 const best = (models, key) => models.filter((each) => each[key] != null).sort((a, b) => b[key] - a[key])[0];
+const shortfall = ({ tasks = [] }, { train_task_scores: scores }) =>
+  tasks.reduce((sum, { floor }, at) => sum + (floor == null ? 0 : Math.max(0, floor - (scores?.[at] ?? -Infinity))), 0);
 const some = (overview, split) => (overview ? `${count(overview.questions[split])} ` : "");
 
 export function verdict({ job, overview, result }, comparisons) {
   const chosen = result.optima.find((optimum) => optimum.selected);
   if (!result.final) return leader(job, overview, result, chosen);
   const key = `${comparisons.split}_score`;
-  const rival = best(result.baselines, key);
+  const rival = best(result.baselines.filter((each) => shortfall(result, each) <= shortfall(result, chosen)), key);
   const pair = comparisons.pairs.find((each) => each.second.cluster == null && each.second.name === rival?.name);
   const lead = rival && chosen[key] != null ? chosen[key] - rival[key] : null;
   const isBetter = lead > 0 && pair?.told_apart;
@@ -91,7 +93,6 @@ const clusters = (numbers) => `cluster${numbers.length > 1 ? "s" : ""} ${listed(
 
 /** More than two standard errors of a subset drawn at random. That is known for shares alone. */
 export function isOverfit({ subset_score: subset, train_score: train }, overview) {
-  if (overview.optimizer === "auto") return false; // It keeps no subset.
   if (!overview || overview.optimizer === "auto" || subset == null || train == null || train < 0 || train > 1) return false;
   const { subset: drawn, train: all } = overview.questions;
   return drawn < all && subset - train > 2 * Math.sqrt(((train * (1 - train)) / drawn) * (1 - drawn / all));

@@ -275,3 +275,15 @@ def test_the_policy_stops_an_inline_script_and_the_watch_sees_markup(page, servi
     assert page.evaluate("window.ran") is None
     page.tolerated += ["markup took effect", "inline script"]
     assert all(any(each in fault for fault in page.faults) for each in page.tolerated)
+
+
+def test_the_verdict_offers_no_baseline_that_misses_a_floor(page, service, two_tasks):
+    def raise_base(route):
+        result = route.fetch().json()
+        result["baselines"][0] |= {"train_score": 1, "test_score": 1}
+        route.fulfill(json=result)
+
+    page.route(re.compile(r"/result(\?|$)"), raise_base)
+    enter(page, service, f"jobs/{two_tasks}/optima")
+    expect(page.get_by_role("row").filter(has_text="base").first).to_contain_text("1.000")
+    expect(page.locator("main")).not_to_contain_text("the baseline base")
