@@ -21,6 +21,7 @@ export function verdict({ job, overview, result }, comparisons) {
   const among = result.tasks?.some((task) => task.floor != null) ? "With the floors put first" : "Of the optima";
   const compared = result.optima.length > 1 ? `${among}, it scores highest on` : "It is the only optimum, and was scored on";
   const why = result.chosen_by === "search" ? "It is where the search settled, and was then scored on" : compared;
+  const top = result.chosen_by === "search" ? best(result.optima, "train_score") : chosen;
   return [
     h("h2.verdict", lead == null || lead > 0 ? "Take " : "The best merge is ", clusterName(chosen.cluster)),
     h(
@@ -38,6 +39,8 @@ export function verdict({ job, overview, result }, comparisons) {
       isBetter && ` That is ${signed(lead)} over the best baseline, ${rival.name}.`,
     ),
     lead != null && !isBetter && notice("caution", doubt(lead, rival, key, pair?.told_apart)),
+    top?.train_score > chosen.train_score &&
+      notice("caution", `Within this budget the training scores chose nothing. By them, cluster ${top.cluster} is the best.`),
   ];
 }
 

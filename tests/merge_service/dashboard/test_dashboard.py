@@ -287,3 +287,16 @@ def test_the_verdict_offers_no_baseline_that_misses_a_floor(page, service, two_t
     enter(page, service, f"jobs/{two_tasks}/optima")
     expect(page.get_by_role("row").filter(has_text="base").first).to_contain_text("1.000")
     expect(page.locator("main")).not_to_contain_text("the baseline base")
+
+
+def test_a_merge_that_the_search_selected_names_one_that_trains_better(page, service, job_id):
+    other = next(each.cluster for each in service.client.result(job_id).optima if not each.selected)
+
+    def outdo(route):
+        result = route.fetch().json() | {"chosen_by": "search"}
+        next(each for each in result["optima"] if each["cluster"] == other)["train_score"] = 1
+        route.fulfill(json=result)
+
+    page.route(re.compile(r"/result(\?|$)"), outdo)
+    enter(page, service, f"jobs/{job_id}/optima")
+    expect(page.locator("main")).to_contain_text(f"By them, cluster {other} is the best")
