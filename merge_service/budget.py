@@ -19,12 +19,15 @@ def affordable_generations(job: CheckedJob, at_least: int = 1, spent: int = 0) -
         if limit is None or not per_generation:
             continue
         if limit < (least := at_least * per_generation + once):
+            if at_least > 1:
+                raise InputError(
+                    f"budget.{name}: the {at_least} generations begun already take {least:,}."
+                )
+            choosing = f", {once:,} of them to choose among the optima" if once else ""
+            dearer = "clusters" if once > per_generation and job.clusters > 1 else "population"
             raise InputError(
-                f"budget.{name}: a search of one generation already takes {least:,}"
-                + f", {once:,} of them to choose among the optima" * bool(once)
-                + f". Raise the budget, or lower optimizer.{_dearer(job, once > per_generation)}."
-                if at_least == 1
-                else f"budget.{name}: the {at_least} generations begun already take {least:,}."
+                f"budget.{name}: a search of one generation already takes {least:,}{choosing}. "
+                f"Raise the budget, or lower optimizer.{dearer}."
             )
         generations = min(generations, (limit - once - gone) // per_generation)
     return max(at_least, generations)
@@ -33,15 +36,10 @@ def affordable_generations(job: CheckedJob, at_least: int = 1, spent: int = 0) -
 def note_short_search(job: CheckedJob, findings: Findings) -> None:
     if job.spec.is_auto and job.generations < min(_FEW_GENERATIONS, job.spec.optimizer.generations):
         choice = job.offers * job.sizes["train"]
+        choosing = f" Choosing among the optima takes {choice:,} answers." if choice else ""
         findings.add(
             f"budget: it leaves auto only {job.generations} of the {_FEW_GENERATIONS} or more "
             f"generations that it needs, at {job.spec.optimizer.population:,} candidates and "
-            f"{job.sizes['subset']:,} questions."
-            + f" Choosing among the optima takes {choice:,} answers."
-            * bool(choice),
+            f"{job.sizes['subset']:,} questions.{choosing}",
             tolerated=True,
         )
-
-
-def _dearer(job: CheckedJob, is_choice: bool) -> str:
-    return "clusters" if is_choice and job.clusters > 1 else "population"

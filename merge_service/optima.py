@@ -39,11 +39,12 @@ def conclude(job: CheckedJob, search: Search, scoring: Scoring, earlier: Result 
     If the job has no `offers`, the optima are the centres, and the first is selected.
     """
     spec = job.spec
-    offers = [Offer(cluster, "centre", each) for cluster, each in enumerate(search.centres)]
     if job.offers:
         offers = make_offers(search, spec)
         for each in (earlier.optima + earlier.front) if earlier else []:
             offers.append(Offer(each.cluster, each.origin, each.point))
+    else:
+        offers = [Offer(cluster, "centre", each) for cluster, each in enumerate(search.centres)]
     baselines = job.baselines
 
     scoring.progress.stage = "choosing among the optima"

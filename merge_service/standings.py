@@ -1,6 +1,6 @@
 """The best so far of a job that has not come to its end, in the shape of a result."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -31,28 +31,22 @@ def _standings(store: Store, job_id: str) -> Result | None:
 
     splits: tuple[Split, ...] = ("test", "subset", "train")
     leader = max(bests, key=lambda cluster: merit(stored.spec, bests[cluster].outcome))
+    shown, selected = bests, leader
+    origin: Literal["centre", "member"] = "member"
+    if stored.spec.is_auto and (centres := store.scores.centres(job_id)):
+        # Its candidates are asked too few questions for the best of them to mean anything.
+        shown = {at: Candidate(each, final(each, "subset")) for at, each in enumerate(centres)}
+        selected, origin = 0, "centre"
     optima = [
         Optimum(
             cluster=cluster,
-            selected=cluster == leader,
-            origin="member",
-            **parted(stored.spec, best.weights),
-            **scores_of(final(best.weights, "test"), best.outcome, final(best.weights, "train")),
+            selected=cluster == selected,
+            origin=origin,
+            **parted(stored.spec, each.weights),
+            **scores_of(final(each.weights, "test"), each.outcome, final(each.weights, "train")),
         )
-        for cluster, best in bests.items()
+        for cluster, each in shown.items()
     ]
-    if stored.spec.is_auto and (centres := store.scores.centres(job_id)):
-        # Its candidates are asked too few questions for the best of them to mean anything.
-        optima = [
-            Optimum(
-                cluster=cluster,
-                selected=cluster == 0,
-                origin="centre",
-                **parted(stored.spec, centre),
-                **scores_of(*(final(centre, split) for split in splits)),
-            )
-            for cluster, centre in enumerate(centres)
-        ]
     names, groups = finetune_names(stored.spec.models.finetunes), len(optima[0].weights[0])
     baselines = [
         Baseline(name=name, **scores_of(*(final(weights, split) for split in splits)))

@@ -82,6 +82,20 @@ def query(home, statement):
         return database.execute(statement).fetchall()
 
 
+def rewound(out, home, population, evaluations):
+    """Copy a finished job's store as it stood after so many candidates, and give the job's id."""
+    shutil.copy(out / "jobs.sqlite", home)
+    query(
+        home, f"DELETE FROM candidates WHERE generation * {population} + position >= {evaluations}"
+    )
+    query(home, f"DELETE FROM generations WHERE generation >= {evaluations // population}")
+    query(home, "DELETE FROM finals")
+    query(home, "DELETE FROM transcripts")
+    query(home, f"UPDATE jobs SET evaluations = {evaluations}, result = NULL")
+    [(job_id,)] = query(home, "SELECT id FROM jobs")
+    return job_id
+
+
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 

@@ -22,7 +22,7 @@ from merge_service.scoring import Scoring
 from merge_service.sending import prepare
 from merge_service.spec import parse_job
 from merge_service.standings import latest_result
-from tests.jobs import checked, query, run_shared, small_job, two_task_job, write_job
+from tests.jobs import checked, query, rewound, run_shared, small_job, two_task_job, write_job
 from tests.models import demo_rows, write_rows
 from workers.dealing import dealt
 from workers.errors import Findings, InputError
@@ -200,12 +200,7 @@ def test_each_generation_is_asked_the_next_questions(ended, tmp_path):
 
 def test_it_goes_on_from_its_stored_scores_to_the_same_result(ended, tmp_path):
     job, out, result = ended
-    shutil.copy(out / "jobs.sqlite", tmp_path)
-    query(tmp_path, "DELETE FROM candidates WHERE generation * 8 + position > 42")
-    query(tmp_path, "DELETE FROM generations WHERE generation >= 5")
-    query(tmp_path, "DELETE FROM finals")
-    query(tmp_path, "DELETE FROM transcripts")
-    [(job_id,)] = query(tmp_path, "SELECT id FROM jobs")
+    job_id = rewound(out, tmp_path, population=8, evaluations=43)
     assert run_shared(job | {"workers": {"count": 2}}, tmp_path, job_id) == result
 
 

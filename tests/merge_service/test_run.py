@@ -13,7 +13,7 @@ from merge_service.home import Home
 from merge_service.rebuild import rebuild
 from merge_service.run import run_job
 from merge_service.spec import parse_job
-from tests.jobs import checked, contents, job_on, query, run_shared, small_job
+from tests.jobs import checked, contents, job_on, query, rewound, run_shared, small_job
 from tests.models import DEMO_MODELS, cache_as_hub_model, demo_rows, load, write_rows
 from workers.errors import InputError, JobFailed
 from workers.language import is_in_language
@@ -64,14 +64,8 @@ def test_a_job_goes_on_from_its_stored_scores_to_the_same_result_on_more_workers
     finished, tmp_path
 ):
     job, out, result = finished
-    shutil.copy(out / "jobs.sqlite", tmp_path)
-    query(tmp_path, "DELETE FROM candidates WHERE generation * 7 + position > 16")
-    query(tmp_path, "DELETE FROM generations WHERE generation >= 2")
-    query(tmp_path, "DELETE FROM finals")
-    query(tmp_path, "DELETE FROM transcripts")
-    query(tmp_path, "UPDATE jobs SET evaluations = 17, result = NULL")
+    job_id = rewound(out, tmp_path, population=7, evaluations=17)
     kept = query(tmp_path, "SELECT rowid, * FROM candidates")
-    [(job_id,)] = query(tmp_path, "SELECT id FROM jobs")
     assert run_shared(job | {"workers": {"count": 2}}, tmp_path, job_id) == result
     assert query(tmp_path, "SELECT rowid, * FROM candidates")[:17] == kept
 
