@@ -1,0 +1,54 @@
+"""The jobs that each release begins, and what is recorded of how they go on."""
+
+import json
+
+import numpy as np
+
+from merge_service.spec import parse_job
+from tests.jobs import hub_job, query
+from tests.models import cache_as_hub_dataset, demo_rows
+
+
+def jobs(scratch):
+    """Each job by its name, with the number of candidates after which it is interrupted."""
+    job = hub_job(scratch)
+    splits = {"train": demo_rows(40), "test": demo_rows(8, "test.jsonl")}
+    cache_as_hub_dataset(scratch, "saved/sums", "default", splits)
+    task = {"dataset": "saved/sums", "prompt": "{question}\n", "max_new_tokens": 12}
+    train = {"tasks": [task | {"split": "train", "language": "ja"}]}
+    job |= {"train": train, "test": {"tasks": [task | {"split": "test"}]}}
+    schedpol = {"population": 8, "generations": 6, "clusters": 2, "init_range": [0.2, 0.6]}
+    auto = {"optimizer": {"name": "auto"}, "budget": {"answers": 520}}
+    return {
+        "schedpol": (job | {"optimizer": schedpol, "train": train | {"subset": 16}}, 19),
+        "auto": (job | auto, 27),
+    }
+
+
+def course(service, job_id):
+    """All candidates of a finished job, and its result."""
+    rows = query(
+        service.home,
+        f"SELECT weights, score FROM candidates WHERE job = '{job_id}' "
+        "ORDER BY generation, position",
+    )
+    return {
+        "weights": [json.loads(weights) for weights, _ in rows],
+        "scores": [score for _, score in rows],
+        "result": service.client.result(job_id).model_dump(mode="json"),
+    }
+
+
+def trace(make, name):
+    """The last candidates and the centres of a short search, in which one generation scores 0."""
+    job = {
+        "models": {"base": "a", "finetunes": ["b", "c"]},
+        "train": {"tasks": [{"task": "t"}]},
+        "optimizer": {"name": name, "population": 8},
+    }
+    search = make(parse_job(job), 3, 6)
+    for generation in range(6):
+        asked = search.ask()
+        closeness = np.exp(-np.square(np.array(asked) - 1.2).mean(axis=(1, 2))).round(2)
+        search.tell(asked, (closeness * (generation != 2)).tolist())
+    return asked[:2] + search.centres()

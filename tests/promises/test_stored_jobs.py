@@ -1,0 +1,44 @@
+"""A job that a release began goes on as that release would have gone on with it."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+from merge_service.optimizer import optimizer_for
+from tests.promises import searches
+from tests.promises.test_programs import each_release, saved
+from tests.services import serving
+
+
+def assert_holds(before, now, where="result"):
+    """Later releases may add keys. Another processor may round a weight differently."""
+    if isinstance(before, dict):
+        for key, value in before.items():
+            assert_holds(value, now[key], f"{where}.{key}")
+    elif isinstance(before, list):
+        for index, pair in enumerate(zip(before, now, strict=True)):
+            assert_holds(*pair, f"{where}[{index}]")
+    else:
+        assert now == (pytest.approx(before, abs=1e-4) if type(before) is float else before), where
+
+
+@each_release
+@pytest.mark.parametrize("name", ["schedpol", "auto"])
+def test_an_interrupted_job_comes_to_the_same_candidates_and_result(ray, tmp_path, release, name):
+    _, interrupted_after = searches.jobs(tmp_path)[name]
+    (tmp_path / "home").mkdir()
+    shutil.copy(release / f"{name}.sqlite", tmp_path / "home" / "jobs.sqlite")
+    with serving(tmp_path / "home") as service:
+        (job,) = service.client.jobs()
+        assert service.client.wait(job.id).state == "succeeded"
+        now = searches.course(service, job.id)
+    before = saved(release, "searches")[name]
+    assert len(set(before["scores"][interrupted_after:])) > 1
+    assert_holds(before, now, name)
+
+
+@each_release
+def test_every_optimizer_asks_what_it_asked(release):
+    for name, before in saved(release, "searches")["traces"].items():
+        np.testing.assert_allclose(searches.trace(optimizer_for, name), before, atol=1e-4)
