@@ -13,12 +13,12 @@ from pathlib import Path
 
 import numpy as np
 
-from merge_service.check import check_job
+from merge_service.check.job import check_job
 from merge_service.demo import JOB_FILE
-from merge_service.history import History
-from merge_service.home import Home
 from merge_service.job_file import load_job
+from merge_service.search.history import History
 from merge_service.spec import Optimizer
+from merge_service.store.home import Home
 from merge_service.store.scores import Candidate
 from workers.plan import Outcome
 

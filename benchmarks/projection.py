@@ -8,7 +8,7 @@ import math
 
 from transformers import MistralConfig
 
-from workers.layout import empty_model, find_layout
+from workers.models.layout import empty_model, find_layout
 from workers.plan import Grouping
 
 POPULATION, GENERATIONS, RANKS, SOURCES = 128, 60, 4, 4

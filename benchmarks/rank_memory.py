@@ -15,13 +15,13 @@ from pathlib import Path
 import numpy as np
 from smollm2 import make_job
 
-from merge_service.check import check_job
-from merge_service.checked import CheckedJob
+from merge_service.check.checked_job import CheckedJob
+from merge_service.check.job import check_job
+from merge_service.check.worker_plan import plan_workers
 from merge_service.cli import quiet_libraries
 from merge_service.demo import JOB_FILE
 from merge_service.job_file import load_job
-from merge_service.staffing import plan_workers
-from workers.launcher import local_ray
+from workers.cluster.launcher import local_ray
 from workers.plan import Work
 
 MB = 1e6
@@ -34,8 +34,8 @@ def memory(pid: int, field: str) -> int:
 
 def measure(job: CheckedJob, candidates: int, step: int):
     """The plan, each rank's peak, and the ranks' mean resident memory after each step."""
-    from workers.nodes import survey
-    from workers.pool import Pool
+    from workers.cluster.nodes import survey
+    from workers.cluster.pool import Pool
 
     plan = plan_workers(job, survey()).plan
     shape = (step, len(job.spec.models.finetunes), len(job.layout.groups))

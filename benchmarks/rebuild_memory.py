@@ -15,9 +15,9 @@ import time
 from pathlib import Path
 
 from merge_service.demo import JOB_FILE
-from workers.layout import empty_model, find_layout
+from workers.models.layout import empty_model, find_layout
+from workers.models.pretrained import load_config
 from workers.plan import Grouping, Source
-from workers.pretrained import load_config
 
 COMMAND = Path(sys.executable).with_name("merge-service")
 

@@ -16,17 +16,17 @@ import numpy as np
 import psutil
 from smollm2 import make_job
 
-from merge_service.check import check_job
+from merge_service.check.job import check_job
 from merge_service.cli import quiet_libraries
 from merge_service.demo import JOB_FILE
-from merge_service.home import Home
 from merge_service.job_file import load_job
 from merge_service.spec import Job, parse_job
-from workers.launcher import local_ray
+from merge_service.store.home import Home
+from workers.cluster.launcher import local_ray
 
 
 def rate(job: Job, workers: int, population: int, generations: int) -> float:
-    from merge_service.coordinator import Coordinator
+    from merge_service.service.coordinator import Coordinator
 
     spec = job.model_dump()
     spec["workers"] |= {"count": workers, "ranks": 1, "threads": 1}

@@ -1,15 +1,50 @@
-"""A distributed service for evolutionary merging of language models."""
+"""A distributed service for evolutionary merging of language models.
 
-import contextlib
-import os
-from pathlib import Path
+`optimize` runs a job on this machine, and `Client` sends one to a service. Each name is imported
+when it is first used, so importing the package is quick and changes nothing in the process.
+"""
 
-# Before JAX is imported: left to choose, it would take most of a GPU from the workers.
-os.environ["JAX_PLATFORMS"] = "cpu"
+import importlib
+from typing import TYPE_CHECKING, Any
 
-# An optimizer takes seconds to compile, so that is kept between runs, if there is a place for it.
-with contextlib.suppress(OSError, RuntimeError):
-    _cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    if os.access(_cache if _cache.exists() else _cache.parent, os.W_OK):
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(_cache / "merge-service" / "jax"))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+from merge_service.old_paths import OLD_PATHS
+
+if TYPE_CHECKING:
+    from merge_service.client import Client, ServiceError, Unreachable
+    from merge_service.results import Result
+    from merge_service.scripting import optimize
+    from merge_service.spec import Job
+    from workers.errors import InputError, JobFailed, Problems
+
+__all__ = [
+    "Client",
+    "InputError",
+    "Job",
+    "JobFailed",
+    "Problems",
+    "Result",
+    "ServiceError",
+    "Unreachable",
+    "optimize",
+]
+
+_OFFERED = {
+    "merge_service.client": ("Client", "ServiceError", "Unreachable"),
+    "merge_service.results": ("Result",),
+    "merge_service.scripting": ("optimize",),
+    "merge_service.spec": ("Job",),
+    "workers.errors": ("InputError", "JobFailed", "Problems"),
+}
+
+OLD_PATHS.install()
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _OFFERED.items():
+        if name in names:
+            return getattr(importlib.import_module(module), name)
+    raise AttributeError(f"module 'merge_service' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -34,7 +34,7 @@ def staged_folder(target: Path, overwrite: bool = True) -> Iterator[Path]:
 
 
 def vacant_folder(name: Path | str) -> Path:
-    """A user's choice for a new folder, if `staged_folder` can put one there and lose nothing."""
+    """Return the folder's full path, or refuse it if writing there would lose anything."""
     folder = Path(name).expanduser().resolve()
     if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
         raise InputError(f"The folder {folder} would be overwritten: choose another.")
@@ -44,6 +44,7 @@ def vacant_folder(name: Path | str) -> Path:
 
 
 def write_text(target: Path, text: str) -> None:
+    """Write a file so that it appears whole or not at all."""
     partial = target.with_name(f".{target.name}.partial")
     try:
         partial.write_text(text, encoding="utf-8")
@@ -60,7 +61,7 @@ def sweep(folder: Path, name: str | None = None) -> None:
 
 
 def flush(path: Path) -> None:
-    """Without this, a power cut could leave the new name on an empty file."""
+    """Force a file onto the disk, so that a power cut cannot leave it empty under its new name."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

@@ -8,9 +8,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from merge_service import discovery
 from merge_service.atomic import staged_folder, vacant_folder
-from merge_service.connection import Connection, ServiceError, Unreachable
 from merge_service.results import (
     UNFINISHED,
     Export,
@@ -26,6 +24,8 @@ from merge_service.results import (
     Upload,
     WorkerPage,
 )
+from merge_service.transport import discovery
+from merge_service.transport.connection import Connection, ServiceError, Unreachable
 from workers.errors import Findings, InputError, JobFailed
 from workers.plan import WorkerStatus
 
@@ -53,7 +53,7 @@ class Client:
         self.dashboard_link = discovery.dashboard_link(self.url, token)
 
     def check(self, job: "Job | dict[str, Any] | Path | str") -> Overview:
-        """As `submit`, but nothing is queued."""
+        """Have the service check a job, and return what it would do. Nothing is queued."""
         return self._service.post(Overview, "/v1/jobs/check", self._sendable(job))
 
     def submit(
@@ -71,12 +71,12 @@ class Client:
             return self._service.post(*request)
 
     def upload(self, table: Path) -> str:
-        """What a task calls the table on the service."""
+        """Send a table to the service, and return what to write as a task's `dataset`."""
         with table.open("rb") as file:
             return self._service.post_file(Upload, "/v1/uploads", file, name=table.name).dataset
 
     def jobs(self, state: State | None = None, limit: int | None = None) -> list[Status]:
-        """The newest first."""
+        """List the service's jobs, the newest first."""
         pages = self._pages(JobPage, "/v1/jobs", limit, order="newest", state=state)
         return [job for page in pages for job in page.jobs][:limit]
 
@@ -127,7 +127,7 @@ class Client:
     def watch(
         self, job_id: str, on_outage: Callable[[Unreachable], None] | None = None
     ) -> Iterator[Status]:
-        """Each new status, the last being that of the ended job.
+        """Yield each new status of the job, up to the one with which it ends.
 
         It outlasts a restart of the service. `on_outage` hears of each failed try, and may raise.
         """
@@ -208,7 +208,7 @@ class Client:
             offset = page.next_offset
 
     def _sendable(self, job: "Job | dict[str, Any] | Path | str") -> dict[str, Any]:
-        from merge_service.sending import prepare
+        from merge_service.transport.prepare import prepare
 
         sendable = prepare(job, self.upload, findings := Findings())
         if findings.problems:

@@ -15,11 +15,15 @@ _CUT_OFF = "The share of the written answers that ran into max_new_tokens."
 
 
 class Reply(BaseModel):
+    """The base of all that the service sends."""
+
     # A command uses few of these, and should not wait for all to be built.
     model_config = ConfigDict(defer_build=True)
 
 
 class Problem(Reply):
+    """One thing that is wrong with a request, and the job key that it is about."""
+
     message: str = Field(examples=["optimizer.sigm: unknown key. Did you mean 'sigma'?"])
     field: str | None = Field(None, examples=["optimizer.sigm"])
 
@@ -44,6 +48,8 @@ class ErrorBody(Reply):
 
 
 class WorkerShape(Reply):
+    """The workers that the check has planned."""
+
     device: str
     dtype: str
     ranks: int
@@ -65,6 +71,7 @@ class Overview(Reply):
     generations: int = Field(description="As far as the budget allows.", examples=[60])
     clusters: int = Field(examples=[4])
     questions: dict[str, int] = Field(examples=[{"subset": 64, "train": 1069, "test": 250}])
+    new_questions: bool = Field(False, description="Whether each generation has its own subset.")
     chosen_by: ChosenBy = "training set"
     answers: int = Field(description="The most for the search and the choice among optima.")
     report_answers: int = Field(description="The most for baselines and tests.")
@@ -89,6 +96,8 @@ class Scores(Reply):
 
 
 class Optimum(Scores):
+    """The best merge of one cluster, with its scores."""
+
     cluster: int
     selected: bool
     origin: Literal["centre", "member"]
@@ -101,6 +110,8 @@ class Optimum(Scores):
 
 
 class Baseline(Scores):
+    """The scores of the base, of one finetune, or of the uniform merge."""
+
     name: str = Field(examples=["base"])
 
 
@@ -110,6 +121,8 @@ class TrainingTask(Reply):
 
 
 class Result(Reply):
+    """What a job found. docs/results.md explains the keys."""
+
     name: str
     finetunes: list[str]
     groups: list[str]
@@ -137,6 +150,8 @@ class ClusterBest(Reply):
 
 
 class Status(Reply):
+    """A job's state and progress."""
+
     id: str = Field(examples=["740ed864e2cd"])
     name: str = Field(examples=["mistral-ja-math"])
     state: State
@@ -206,6 +221,8 @@ class Upload(Reply):
 
 
 class Page(Reply):
+    """A part of a long list."""
+
     total: int
     next_offset: int | None = Field(description="Null on the last page.")
 

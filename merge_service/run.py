@@ -8,19 +8,20 @@ from dataclasses import replace
 from pathlib import Path
 
 from merge_service.atomic import write_text
-from merge_service.check import Site, check_job, local_site
-from merge_service.checked import CheckedJob
+from merge_service.check.checked_job import CheckedJob
+from merge_service.check.job import Site, check_job, local_site
 from merge_service.dashboard.report import make_report
-from merge_service.home import STORE_FILE, Home
-from merge_service.live import ProgressDisplay
-from merge_service.refusals import Conflict
+from merge_service.errors import Conflict
 from merge_service.results import UNFINISHED, Result
-from merge_service.resuming import check_again, continued
-from merge_service.sizing import Size
+from merge_service.service.resuming import check_again, continued
 from merge_service.spec import Job
+from merge_service.store.home import STORE_FILE, Home
 from merge_service.store.jobs import StoredJob
+from merge_service.strategies.strategy import strategy_class
+from merge_service.strategy_table import Size
+from merge_service.terminal.progress_bar import ProgressDisplay
+from workers.cluster.launcher import local_ray
 from workers.errors import Findings, InputError, JobFailed
-from workers.launcher import local_ray
 
 _OUTPUTS = ("result.json", "model")
 _REPORT = "report.html"
@@ -50,8 +51,9 @@ def run_job(spec: Job, folder: Path, findings: Findings | None = None) -> Result
 
 
 def run_on_ray(job: CheckedJob, home: Home, resuming: str | None = None) -> Result:
+    """Run a checked job to its end on a Ray that is already started, and show its progress."""
     # It imports Ray, which must wait for the launcher.
-    from merge_service.coordinator import Coordinator
+    from merge_service.service.coordinator import Coordinator
 
     coordinator = Coordinator(home)
     try:
@@ -92,7 +94,9 @@ def _earlier_run(home: Home) -> StoredJob | None:
 
 
 def _continue(home: Home, earlier: StoredJob, spec: Job) -> CheckedJob:
-    if spec.is_auto and (begun := earlier.spec).is_auto:  # a new budget would give other sizes
+    begun = earlier.spec
+    if strategy_class(begun, earlier.strategy_version).plans_for_budget:
+        # A new budget would give other sizes.
         generations = max(spec.optimizer.generations, begun.optimizer.generations)
         spec = spec.sized(Size(begun.optimizer.population, begun.train.subset, generations))
     try:

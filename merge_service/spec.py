@@ -15,10 +15,11 @@ from pydantic import (
 )
 
 from merge_service import limits
-from merge_service.sizing import AUTO, Size, size_for
+from merge_service.strategy_table import STRATEGIES, Size, load_strategy
 from workers.errors import Findings, InputError
 from workers.spec import Section, Task, Text
 
+USUAL_START = (0.5, 0.8)
 _MOST_PROBLEMS = 50
 
 
@@ -45,7 +46,7 @@ class Models(Section):
 
     @property
     def by_key(self) -> dict[str, str]:
-        """The base, then the finetunes."""
+        """The name of each model under its key in the job, the base first."""
         finetunes = {f"models.finetunes[{i}]": name for i, name in enumerate(self.finetunes)}
         return {"models.base": self.base, **finetunes}
 
@@ -58,14 +59,23 @@ class Merge(Section):
     normalize: bool | None = None
     density: Density | None = None
 
+    @property
+    def default_start(self) -> tuple[float, float]:
+        """The usual `init_range`, moved and narrowed as little as it takes to fit the weights."""
+        (low, high), (first, last) = self.weight_range, USUAL_START
+        if high - low <= last - first:
+            return low, high
+        shift = max(0, low - first) + min(0, high - last)
+        return max(low, round(first + shift, 9)), min(high, round(last + shift, 9))
+
 
 class Optimizer(Section):
-    """A setting that is left out takes the optimizer's own default."""
+    """The search and its settings. One that is left out takes the optimizer's own default."""
 
     name: Text = "schedpol"
     population: int = Field(128, ge=2, le=limits.POPULATION)
     generations: int = Field(60, ge=1, le=limits.GENERATIONS)
-    init_range: Range = (0.5, 0.8)
+    init_range: Range = USUAL_START
     sigma: float | None = Field(None, ge=1e-6, le=1e6)
     sigma_decay: float | None = Field(None, gt=0, le=1)
     shaping: Literal["raw", "rank", "standardised"] | None = None
@@ -109,6 +119,8 @@ class Budget(Section):
 
 
 class Job(Section):
+    """A whole job. `parse_job` makes one from plain data, with errors in a job file's words."""
+
     name: Text = "merge"
     seed: int = Field(0, ge=0, lt=2**32)
     models: Models
@@ -121,10 +133,11 @@ class Job(Section):
 
     @property
     def is_auto(self) -> bool:
-        return self.optimizer.name == AUTO
+        """Kept for released programs. Our own code asks the job's `Strategy` what it needs."""
+        return self.optimizer.name == "auto"
 
     def sized(self, size: Size) -> Self:
-        """With `size` for what the job leaves out. That still counts as left out."""
+        """The job with `size` for the sizes that it leaves out. They still count as left out."""
         optimizer = _filled(
             self.optimizer, population=size.population, generations=size.generations
         )
@@ -133,13 +146,17 @@ class Job(Section):
 
     @model_validator(mode="wrap")
     @classmethod
-    def _size_auto(cls, data: Any, parse: ModelWrapValidatorHandler[Self]) -> Self:
-        """The sizes that `auto` chooses are stored with the job, so they stay as they began."""
+    def _fill_defaults(cls, data: Any, parse: ModelWrapValidatorHandler[Self]) -> Self:
+        """Fill in the defaults that depend on other keys. They are stored with the job."""
         job = parse(data)
-        return job.sized(size_for(job)) if job.is_auto else job
+        if (start := job.merge.default_start) != USUAL_START:
+            job = job.model_copy(update={"optimizer": _filled(job.optimizer, init_range=start)})
+        if job.optimizer.name in STRATEGIES:
+            job = job.sized(load_strategy(job.optimizer.name).sizes(job))
+        return job
 
 
-def _filled(section: Section, **values: int) -> Section:
+def _filled(section: Section, **values: object) -> Section:
     given = section.model_fields_set
     unset = {key: value for key, value in values.items() if key not in given}
     return type(section).model_construct(given, **(dict(section) | unset))
@@ -161,6 +178,7 @@ class ExportRequest(Section):
 
 
 def parse_job(data: Any) -> Job:
+    """Make a job from plain data, or raise all its problems at once."""
     findings = Findings()
     job = salvage_job(data, findings)
     findings.refuse_if_any()

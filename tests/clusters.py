@@ -13,7 +13,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from workers.launcher import confined_environment
+from workers.cluster.launcher import confined_environment
 
 _CLONE_NEWNET = 0x40000000
 JOIN = [sys.executable, str(Path(__file__).with_name("ray_node.py"))]

@@ -43,7 +43,7 @@ def pytest_collection_modifyitems(items):
 def ray():
     """The one Ray that all tests in this process share."""
     from tests.warm.server import warm_workers
-    from workers.launcher import local_ray
+    from workers.cluster.launcher import local_ray
 
     with warm_workers() as variables, contextlib.ExitStack() as stack:
         with pytest.MonkeyPatch.context() as patch:

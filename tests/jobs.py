@@ -12,10 +12,10 @@ from pathlib import Path
 import psutil
 import yaml
 
-from merge_service.check import check_job
-from merge_service.home import Home
+from merge_service.check.job import check_job
 from merge_service.run import run_on_ray
 from merge_service.spec import parse_job
+from merge_service.store.home import Home
 from tests.models import (
     DEMO_MODELS,
     cache_as_hub_dataset,

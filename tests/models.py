@@ -11,11 +11,11 @@ from safetensors.torch import load_file, save_file
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from merge_service.demo import JOB_FILE
-from workers.blueprint import merged_config
-from workers.layout import empty_model
-from workers.merger import Merger
+from workers.merging.merger import Merger
+from workers.models.layout import empty_model
+from workers.models.locate import locate
+from workers.models.merged_config import merged_config
 from workers.plan import Grouping, MergePlan, QuestionPlan, TaskPlan
-from workers.sources import locate
 from workers.spec import TableTask
 from workers.tables import read_table
 

@@ -8,9 +8,9 @@ from types import SimpleNamespace
 import httpx
 import uvicorn
 
-from merge_service.access import Access
+from merge_service.check.access import Access
 from merge_service.client import Client
-from merge_service.home import Home
+from merge_service.store.home import Home
 from tests.jobs import command, wait_until
 
 TOKEN = "the-tests-token"
@@ -19,7 +19,7 @@ TOKEN = "the-tests-token"
 @contextlib.contextmanager
 def serving(folder, roots=(), task_folder=None, works=True):
     from merge_service.api import create_app
-    from merge_service.coordinator import Coordinator
+    from merge_service.service.coordinator import Coordinator
 
     with contextlib.ExitStack() as stack:
         home = stack.enter_context(Home(folder))

@@ -55,6 +55,7 @@ class Findings:
 
 
 def problems_in(error: InputError) -> list[InputError]:
+    """List the single problems of an error, which may stand for several."""
     return error.problems if isinstance(error, Problems) else [error]
 
 

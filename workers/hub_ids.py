@@ -9,7 +9,7 @@ HUB_ID = re.compile(r"(?P<owner>\w[\w.-]{0,95})/\w[\w.-]{0,95}(?P<revision>@.+)?
 
 
 def split_hub_id(key: str, name: str) -> tuple[str, str | None]:
-    """The repository and the revision."""
+    """Split `owner/name@revision` into its repository and its revision."""
     repository, _, revision = name.partition("@")
     # The cache keeps each revision in a file of that name.
     if revision.startswith("/") or ".." in revision:

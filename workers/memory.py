@@ -16,10 +16,10 @@ from workers.engine.slots import (
     pass_tokens,
 )
 from workers.errors import format_bytes
-from workers.kernel import CHUNK
-from workers.layout import Layout
-from workers.lengths import Lengths
-from workers.merger import BUCKET_BYTES
+from workers.evaluation.lengths import Lengths
+from workers.merging.kernel import CHUNK
+from workers.merging.merger import BUCKET_BYTES
+from workers.models.layout import Layout
 from workers.plan import RankSettings
 
 # Python with its libraries and torch's compiler; on a GPU, the CUDA context and NCCL's buffers.
@@ -31,7 +31,7 @@ _SORTING_BYTES = 36
 
 @dataclass(frozen=True)
 class Need:
-    """Bytes, for the rank that owns most."""
+    """The bytes of memory that the rank with the largest share needs, by their use."""
 
     sources: int
     live_model: int

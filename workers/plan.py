@@ -22,6 +22,7 @@ Transcript = dict[str, str]
 
 
 def snap_density(density: float) -> float:
+    """Round a density to whole hundredths, from 0.01 to 1."""
     return min(DENSITY_STEPS, max(1, round(density * DENSITY_STEPS))) / DENSITY_STEPS
 
 
@@ -42,12 +43,16 @@ class Source:
 
 @dataclass(frozen=True)
 class Grouping:
+    """Which tensors share a merge weight."""
+
     layers_per_group: int
     split_attention: bool = False
 
 
 @dataclass(frozen=True)
 class MergePlan:
+    """The sources of a job, and how they are merged."""
+
     sources: tuple[Source, ...]  # the base, then the finetunes
     method: str
     grouping: Grouping
@@ -71,6 +76,8 @@ class TaskPlan:
 
 @dataclass(frozen=True)
 class QuestionPlan:
+    """The tasks of a job, and how its subset is drawn."""
+
     train: tuple[TaskPlan, ...]
     test: tuple[TaskPlan, ...]
     subset: int
@@ -89,6 +96,8 @@ class ShownQuestion:
 
 @dataclass(frozen=True)
 class RankSettings:
+    """The device of a rank, and how it computes there."""
+
     device: Literal["cpu", "cuda"] = "cpu"
     dtype: str = "float32"
     threads: int = 1
@@ -145,6 +154,8 @@ class WorkerStatus:
 
 @dataclass(frozen=True)
 class Work:
+    """A merge, and the questions to score it on."""
+
     weights: Weights
     split: Split
     earlier: tuple[Transcript, ...] = ()  # the likeliest first

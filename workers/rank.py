@@ -11,16 +11,16 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from workers.blueprint import merged_config
 from workers.errors import ExportFailed, InputError, describe
-from workers.evaluator import Evaluator
-from workers.layout import empty_model
-from workers.merger import Merger
+from workers.evaluation.evaluator import Evaluator
+from workers.evaluation.lm_adapter import Responder, is_out_of_memory
+from workers.merging.merger import Merger
+from workers.merging.tokenizer_files import save_tokenizer
+from workers.models.layout import empty_model
+from workers.models.locate import verify
+from workers.models.merged_config import merged_config
+from workers.models.pretrained import load_tokenizer
 from workers.plan import MergePlan, Outcome, QuestionPlan, RankSettings, Weights, Work
-from workers.pretrained import load_tokenizer
-from workers.responder import Responder, is_out_of_memory
-from workers.saving import save_tokenizer
-from workers.sources import verify
 
 logger = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ _EXCHANGE_TIMEOUT = timedelta(minutes=10)
 
 
 class Rank:
-    """With more than one rank, each must have called `join_gang`, and all make the same calls."""
+    """Merges and scores. A gang's ranks first call `join_gang`, and then make the same calls."""
 
     def __init__(
         self,

@@ -50,6 +50,8 @@ class _Task(Section):
 
 
 class Example(Section):
+    """A question and its answer, shown to the model before the real question."""
+
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
     question: Prose

@@ -9,7 +9,7 @@ import torch
 
 
 class Stopwatch:
-    """Time spent in an inner phase does not count for the outer one."""
+    """Adds up seconds by phase. Time spent in an inner phase does not count for the outer one."""
 
     def __init__(self, device: torch.device) -> None:
         self._device = device

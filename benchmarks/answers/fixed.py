@@ -4,11 +4,11 @@ import numpy as np
 from families import TRAIN
 from lab import Lab
 
-from merge_service.history import Member
-from merge_service.optima import make_offers
-from merge_service.optimizer import Optimizer
-from merge_service.search import Search
+from merge_service.search.history import Member
+from merge_service.search.loop import Search
+from merge_service.search.selection import make_offers
 from merge_service.spec import Job
+from merge_service.strategies.evosax_adapter import Optimizer
 from optimizers.clusters import NO_CLUSTER
 from workers.plan import Outcome
 

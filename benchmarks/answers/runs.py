@@ -11,12 +11,12 @@ from families import TRAIN
 from fixed import GENERATIONS, POPULATION, choose, search_fixed
 from lab import Lab
 
-from merge_service.auto import Auto, Tuning
-from merge_service.checked import chooser, offer_count
-from merge_service.history import Member
-from merge_service.search import Search
+from merge_service.job.objectives import offer_count
+from merge_service.search.history import Member
+from merge_service.search.loop import Search
 from merge_service.spec import Job, parse_job
-from workers.dealing import dealt
+from merge_service.strategies.auto import Auto, Tuning
+from workers.evaluation.subsets import dealt
 from workers.plan import Outcome
 
 Section = dict[str, Any]
@@ -49,7 +49,7 @@ def search_auto(
 ) -> tuple[int, float]:
     """Answers and test score."""
     population, subset = job.optimizer.population, job.train.subset
-    offers = 0 if chooser(job, CLUSTERS, TRAIN) == "search" else offer_count(job, CLUSTERS)
+    offers = 0 if Auto.chooser(job, CLUSTERS, TRAIN) == "search" else offer_count(job, CLUSTERS)
     generations = (job.budget.answers - offers * TRAIN) // (population * subset)
     auto, members = Auto(job, lab.shape[1], generations, Tuning(**changes)), []
     deck = np.random.default_rng(job.seed).permutation(TRAIN)

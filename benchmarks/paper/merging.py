@@ -16,7 +16,7 @@ from merge_service.cli import quiet_libraries
 from merge_service.demo import JOB_FILE
 from merge_service.job_file import load_job
 from merge_service.spec import Job, parse_job
-from workers.launcher import local_ray
+from workers.cluster.launcher import local_ray
 
 METHODS = ["schedpol", "adapol", "ovi", "ccbo", "cma_es", "random"]
 STARTS = {"near zero": (-0.1, 0.1), "0.5 to 0.8": (0.5, 0.8)}
@@ -54,8 +54,8 @@ def variant(job: dict[str, Any], method: str, start: str, seed: int) -> Job:
 
 def run_all(jobs: dict[Any, Job], folder: Path) -> dict[Any, list[float]]:
     """For each job: the selected optimum's test score, the best one's and the worst one's."""
-    from merge_service.coordinator import Coordinator
-    from merge_service.home import Home
+    from merge_service.service.coordinator import Coordinator
+    from merge_service.store.home import Home
     from merge_service.store.jobs import Submission
 
     scores = {}

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 import workloads
 
-from merge_service.check import check_job
+from merge_service.check.job import check_job
 from merge_service.spec import parse_job
 from workers.plan import RankSettings, Work
 from workers.rank import Rank

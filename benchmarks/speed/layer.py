@@ -8,9 +8,9 @@ import torch
 from mergekit.merge_methods import merge_tensors
 from transformers import MistralConfig
 
-from workers.kernel import Kernel
-from workers.layout import empty_model
-from workers.merger import BUCKET_BYTES
+from workers.merging.kernel import Kernel
+from workers.merging.merger import BUCKET_BYTES
+from workers.models.layout import empty_model
 from workers.plan import Grouping, MergePlan
 
 WEIGHTS = [0.7, 0.4, 1.1]
@@ -29,12 +29,16 @@ def time_layer(device: str) -> None:
         tensors.append([(base + 0.002 * bool(k) * drawn(size, k)).bfloat16() for k in range(4)])
     outs = [torch.zeros_like(sources[0]) for sources in tensors]
     kernel = Kernel(MergePlan((None,) * 4, "ties", Grouping(1)), fuse=True)
-    dials, step = (torch.tensor(WEIGHTS, device=device),), BUCKET_BYTES // 2
+    coefficients, step = (torch.tensor(WEIGHTS, device=device),), BUCKET_BYTES // 2
 
     def ours() -> None:
         for out, sources in zip(outs, tensors, strict=True):
             for at in range(0, len(out), step):
-                kernel(out[at : at + step], [source[at : at + step] for source in sources], dials)
+                kernel(
+                    out[at : at + step],
+                    [source[at : at + step] for source in sources],
+                    coefficients,
+                )
 
     def copy() -> None:
         for out, sources in zip(outs, tensors, strict=True):

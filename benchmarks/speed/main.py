@@ -24,14 +24,14 @@ from layer import time_layer
 from ours import Searched, search
 from peer import Peer, Timed
 
-from merge_service.checked import CheckedJob
+from merge_service.check.checked_job import CheckedJob
 from merge_service.cli import quiet_libraries
 from merge_service.spec import parse_job
+from workers.cluster.launcher import local_ray
 from workers.engine.drafts import unspell
-from workers.launcher import local_ray
+from workers.evaluation.lm_adapter import transcript_key
+from workers.models.pretrained import load_tokenizer
 from workers.plan import Transcript
-from workers.pretrained import load_tokenizer
-from workers.responder import transcript_key
 
 # The peer's batch sizes, of which the best counts, and how many candidates it scores at that.
 SEARCHES = {

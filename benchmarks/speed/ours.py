@@ -8,9 +8,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from merge_service.checked import CheckedJob
-from merge_service.home import Home
+from merge_service.check.checked_job import CheckedJob
 from merge_service.spec import Job
+from merge_service.store.home import Home
 from merge_service.store.scores import Candidate
 from workers.plan import Transcript
 
@@ -32,7 +32,7 @@ class Searched:
 
 def search(spec: Job) -> Searched:
     """It is cancelled when the search ends, before the choice among optima."""
-    from merge_service.coordinator import Coordinator
+    from merge_service.service.coordinator import Coordinator
 
     with (
         tempfile.TemporaryDirectory() as folder,

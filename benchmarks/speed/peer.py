@@ -18,13 +18,13 @@ from mergekit.merge import run_merge
 from mergekit.options import MergeOptions
 from workloads import write_task
 
-from merge_service.checked import CheckedJob
-from merge_service.mergekit_yaml import mergekit_yaml
-from merge_service.recipe import make_recipe
+from merge_service.check.checked_job import CheckedJob
+from merge_service.export.mergekit_yaml import mergekit_yaml
+from merge_service.export.recipe import make_recipe
 from merge_service.results import Optimum
-from workers.language import is_in_language
+from workers.evaluation.language import is_in_language
+from workers.evaluation.questions import build_splits
 from workers.plan import Weights
-from workers.questions import build_splits
 from workers.scorers import SCORERS
 from workers.spec import TableTask
 

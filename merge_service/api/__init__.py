@@ -19,12 +19,12 @@ from merge_service.api import (
 )
 from merge_service.api.guard import Guard
 from merge_service.api.schema import DESCRIPTION, complete_schema
-from merge_service.coordinator import Coordinator
 from merge_service.results import ErrorBody
+from merge_service.service.coordinator import Coordinator
 
 
 def create_app(coordinator: Coordinator, token: str) -> FastAPI:
-    """Setting `app.state.closing` ends the event streams."""
+    """Make the FastAPI app around a coordinator. Setting `app.state.closing` ends event streams."""
     app = FastAPIOffline(
         title="merge-service",
         version=version("merge-service"),

@@ -15,9 +15,9 @@ from pydantic import BaseModel, Field
 
 from merge_service.api.exports import get_export
 from merge_service.api.parameters import JobId, Service
-from merge_service.exports import KIND, export_folder
-from merge_service.refusals import Conflict, NotFound
+from merge_service.errors import Conflict, NotFound
 from merge_service.results import ErrorBody
+from merge_service.service.export_task import KIND, export_folder
 
 links = APIRouter(tags=["Exports"])
 router = APIRouter(tags=["Exports"])

@@ -10,7 +10,7 @@ from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from merge_service.refusals import Conflict, NotFound, QueueFull, TooLarge, is_write_failure
+from merge_service.errors import Conflict, NotFound, QueueFull, TooLarge, is_write_failure
 from merge_service.results import ErrorBody
 from merge_service.spec import explain
 from workers.errors import InputError, Problems, describe
@@ -23,10 +23,13 @@ _STATUS = {NotFound: 404, Conflict: 409, TooLarge: 413, QueueFull: 429}
 def refusal(
     error: InputError, status: int, headers: Mapping[str, str] | None = None
 ) -> JSONResponse:
+    """Make the JSON response for a request that is refused."""
     return JSONResponse(ErrorBody.of(error).model_dump(), status, headers)
 
 
 def install(app: FastAPI) -> None:
+    """Have the app answer every failure with an `ErrorBody`."""
+
     @app.exception_handler(InputError)
     async def refuse_input(_: Request, error: InputError) -> JSONResponse:
         return refusal(error, _STATUS.get(type(error), 422))

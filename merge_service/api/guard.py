@@ -12,11 +12,15 @@ from workers.errors import InputError
 
 
 def is_guarded(path: str) -> bool:
+    """Return whether a request for this path needs the token."""
     return path.startswith(("/v1", "/metrics"))
 
 
 class Guard:
-    """It goes by the path, so a new route cannot forget it, and no stranger's body is read."""
+    """Middleware that checks the token and the body's size before any route runs.
+
+    It goes by the path, so a new route cannot forget it, and no stranger's body is read.
+    """
 
     def __init__(self, app: ASGIApp, token: str) -> None:
         self._app, self._token = app, token.encode()

@@ -14,7 +14,6 @@ from fastapi.sse import format_sse_event
 from pydantic import BaseModel
 
 from merge_service.api.parameters import IN_TURN, MOST_ROWS, JobId, Service, Window
-from merge_service.coordinator import Coordinator
 from merge_service.results import (
     UNFINISHED,
     GenerationPage,
@@ -24,6 +23,7 @@ from merge_service.results import (
     State,
     Status,
 )
+from merge_service.service.coordinator import Coordinator
 from merge_service.spec import Job, Resumption
 
 router = APIRouter(prefix="/jobs", tags=["Jobs"])

@@ -13,8 +13,8 @@ from prometheus_client.core import GaugeMetricFamily as Gauge
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from merge_service.api.parameters import Service, Window
-from merge_service.coordinator import Coordinator
 from merge_service.results import ErrorBody, State, WorkerPage
+from merge_service.service.coordinator import Coordinator
 from workers.plan import WorkerStatus
 
 router = APIRouter(tags=["Operating"])
@@ -30,25 +30,27 @@ _OF_THE_RUNNING_JOB = {
 
 @workers.get("/workers")
 async def list_workers(service: Service, window: Window) -> WorkerPage:
-    """Those of the running job, or those that are kept loaded for the next."""
+    """List the running job's workers, or those that are kept loaded for the next job."""
     found = service.workers()
     return WorkerPage(workers=found[window.rows], **window.page(len(found)))
 
 
 @router.get("/healthz")
 async def health() -> dict[str, str]:
-    """Needs no token."""
+    """Say that the service is up. It needs no token."""
     return {"status": "ok"}
 
 
 @router.get("/metrics", response_class=PlainTextResponse, responses={401: {"model": ErrorBody}})
 def metrics(request: Request) -> PlainTextResponse:
-    """In Prometheus's text format."""
+    """Give the service's metrics in Prometheus's text format."""
     text = render(request.app.state.metrics.registry)
     return PlainTextResponse(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 
 class Metrics:
+    """Collects the figures that `/metrics` reports."""
+
     def __init__(self, coordinator: Coordinator) -> None:
         self._coordinator, self.registry = coordinator, CollectorRegistry()
         self.requests = Histogram(
@@ -88,6 +90,8 @@ def _gauge(name: str, meaning: str, label: str, values: dict[str, int]) -> Gauge
 
 
 class Timing:
+    """Middleware that records how long each request takes."""
+
     def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
         self._app, self._requests = app, metrics.requests
 

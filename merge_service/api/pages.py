@@ -4,7 +4,7 @@ from fastapi import APIRouter
 from fastapi.responses import FileResponse
 
 from merge_service.dashboard import POLICY, assets
-from merge_service.refusals import NotFound
+from merge_service.errors import NotFound
 
 router = APIRouter(include_in_schema=False)
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from fastapi import Depends, Path, Query, Request
 
-from merge_service.coordinator import Coordinator
+from merge_service.service.coordinator import Coordinator
 
 MOST_ROWS = 2**31
 

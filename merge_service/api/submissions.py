@@ -9,11 +9,11 @@ from fastapi import APIRouter, Depends, Header, Query, Request, Response
 from merge_service.api.parameters import IN_TURN, Service
 from merge_service.api.schema import BINARY, JOB_BODY
 from merge_service.job_file import resolve_paths
-from merge_service.job_text import parse_text
+from merge_service.job_file.parsing import parse_text
 from merge_service.results import Overview, Status, Upload
 from merge_service.spec import Job, salvage_job
 from merge_service.store.jobs import Submission
-from merge_service.uploads import with_uploads
+from merge_service.store.uploads import with_uploads
 from workers.errors import Findings
 
 router = APIRouter(tags=["Submitting"])

@@ -43,8 +43,8 @@ def check(
     as_json: AsJson = False,
 ) -> None:
     """Report all that is wrong with a job, or what it would do. No model is loaded."""
-    from merge_service.display import print_overview, print_warnings
     from merge_service.results import ErrorBody
+    from merge_service.terminal.tables import print_overview, print_warnings
 
     try:
         with contextlib.redirect_stdout(sys.stderr):
@@ -56,7 +56,7 @@ def check(
                 from merge_service.job_file import load_job
 
                 job = load_job(job_file, findings := Findings())
-                from merge_service.check import check_job, local_site
+                from merge_service.check.job import check_job, local_site
 
                 overview = check_job(job, local_site(out), findings).overview
     except InputError as error:
@@ -76,9 +76,10 @@ def merge(
     out: Annotated[Path, typer.Option(help="The model's folder. It must be new or empty.")],
 ) -> None:
     """Rebuild a model from its recipe, with no search, no Ray and little memory."""
-    from merge_service.rebuild import rebuild
+    from merge_service.export.rebuild import rebuild
+    from merge_service.terminal.tables import print_warnings
 
-    rebuild(recipe, out)
+    print_warnings(rebuild(recipe, out))
     print(f"The model is in {out}.")
 
 
@@ -89,7 +90,7 @@ def import_(
     tasks: Annotated[Path | None, typer.Option(help="What --task-search-path was.")] = None,
 ) -> None:
     """Turn a mergekit-evolve configuration into a job file, and say what does not carry over."""
-    from merge_service.importing import import_evolve
+    from merge_service.job_file.from_mergekit import import_evolve
 
     text, notes = import_evolve(config, tasks)
     if out is None:
@@ -136,7 +137,7 @@ def serve(
     ] = 300,
 ) -> None:
     """Take jobs over REST."""
-    from merge_service.serve import Options, serve
+    from merge_service.cli.serve import Options, serve
 
     try:
         serve(Options(home, host, port, ray_address, allow_path or [], tasks, keep_workers))
@@ -145,8 +146,8 @@ def serve(
 
 
 def _run(job_file: Path, out: Path, **changes: int) -> None:
-    from merge_service.display import print_result
     from merge_service.job_file import load_job
+    from merge_service.terminal.tables import print_result
 
     job = load_job(job_file, findings := Findings()).model_copy(update=changes)
     try:

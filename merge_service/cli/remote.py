@@ -29,7 +29,7 @@ def submit(
     as_json: AsJson = False,
 ) -> None:
     """Check a job, send its local tables along, and queue it. It prints the job's id."""
-    from merge_service.display import print_warnings
+    from merge_service.terminal.tables import print_warnings
 
     client = _client()
     status = client.submit(job_file, idempotency_key)
@@ -55,7 +55,7 @@ def jobs(
     if as_json:
         print(json.dumps({"jobs": [job.model_dump(mode="json") for job in found]}, indent=2))
     else:
-        from merge_service.display import print_jobs
+        from merge_service.terminal.tables import print_jobs
 
         print_jobs(found)
 
@@ -134,7 +134,7 @@ def export(
     as_json: AsJson = False,
 ) -> None:
     """Download an optimum as a model folder."""
-    from merge_service.live import ExportDisplay
+    from merge_service.terminal.progress_bar import ExportDisplay
 
     client = _client()
     try:
@@ -156,7 +156,7 @@ def report(
 ) -> None:
     """Write a job's dashboard as one file that opens with no server."""
     from merge_service.atomic import write_text
-    from merge_service.home import STORE_FILE
+    from merge_service.store.home import STORE_FILE
 
     if Path(job, STORE_FILE).is_file():
         from merge_service.dashboard.report import report_of_run
@@ -200,7 +200,7 @@ def _show(status: "Status", as_json: bool) -> None:
     if as_json:
         print(status.model_dump_json(indent=2))
     else:
-        from merge_service.display import print_status
+        from merge_service.terminal.tables import print_status
 
         print_status(status)
 
@@ -210,7 +210,7 @@ def _show_result(client: "Client", job: "Status", as_json: bool, so_far: bool = 
     if as_json:
         print(result.model_dump_json(indent=2))
         return
-    from merge_service.display import print_result
+    from merge_service.terminal.tables import print_result
 
     print_result(result)
     if result.evaluations < job.evaluations and result.final:
@@ -221,7 +221,7 @@ def _show_result(client: "Client", job: "Status", as_json: bool, so_far: bool = 
 
 def _follow(client: "Client", job_id: str, as_json: bool) -> None:
     """With `as_json`, it prints the job's last status."""
-    from merge_service.live import ProgressDisplay
+    from merge_service.terminal.progress_bar import ProgressDisplay
 
     try:
         with ProgressDisplay() as display:

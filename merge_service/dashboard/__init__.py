@@ -13,6 +13,7 @@ POLICY = (
 
 @cache
 def assets() -> dict[str, Path]:
+    """Return the dashboard's files by name."""
     own = Path(__file__).with_name("static").iterdir()
     plotly = Path(str(files("plotly")), "package_data", "plotly.min.js")
     return {path.name: path for path in (*own, plotly)}

@@ -1,7 +1,6 @@
 """The dashboard and one job's data in a single file."""
 
 import base64
-import contextlib
 import hashlib
 import json
 import re
@@ -11,12 +10,13 @@ from typing import Any
 from pydantic_core import to_json
 
 from merge_service.dashboard import POLICY, assets
-from merge_service.home import STORE_FILE
 from merge_service.insights import answers, comparisons, landscape, population
 from merge_service.insights.contenders import WholeSplit
 from merge_service.results import Status
-from merge_service.standings import latest_result
+from merge_service.search.best_so_far import latest_result
 from merge_service.store import Store
+from merge_service.store.home import STORE_FILE
+from merge_service.store.snapshot import snapshot
 from workers.errors import InputError
 
 _MOST_QUESTIONS = 2000
@@ -24,6 +24,7 @@ _SPLITS: tuple[WholeSplit, ...] = ("test", "train")
 
 
 def make_report(store: Store, status: Status) -> str:
+    """Return the HTML of a job's report, which opens with no server."""
     modules = {
         name: _data_url("text/javascript", re.sub(r'(from|import) "\./', r'\1 "', _text(name)))
         for name in sorted(assets())
@@ -51,8 +52,9 @@ def make_report(store: Store, status: Status) -> str:
 
 
 def report_of_run(folder: Path) -> str:
-    """It only reads, so the run may still be going."""
-    with contextlib.closing(Store(folder / STORE_FILE)) as store:
+    """The report of the job in a `run`'s folder. It only reads, so the run may still be going."""
+    with snapshot(folder / STORE_FILE) as store:
+        store.jobs.settle_origins(from_run=True)
         statuses = [store.jobs.status(job_id) for job_id in store.jobs.ids()]
         scored = [status for status in statuses if status and status.evaluations]
         if len(scored) != 1:

@@ -39,7 +39,7 @@ class AnswerPage(Page):
 def answers(
     store: Store, job_id: str, result: Result, split: WholeSplit, among: Among | None, rows: slice
 ) -> AnswerPage:
-    """With `among`, only the questions on which those models' scores differ."""
+    """Return one page of questions. With `among`, only those on which these models differ count."""
     everyone = contenders(store, job_id, result, split)
     models = [each.model for each in everyone if each.outcome]
     outcomes = [each.outcome for each in everyone if each.outcome]
@@ -75,6 +75,7 @@ def _answer(outcome: Outcome, index: int, question: ShownQuestion, task: Task) -
 
 
 def why_wrong(text: str | None, reference: str, task: Task, is_cut_off: bool) -> Fault:
+    """Name the likeliest reason why an answer scored nothing."""
     scorer = task.scorer if isinstance(task, TableTask) else None
     if scorer and SCORERS[scorer].is_correct(text or "", reference):
         return "language"

@@ -32,7 +32,7 @@ class Comparisons(Reply):
 
 
 def compare(store: Store, job_id: str, result: Result) -> Comparisons:
-    """The optima with each other, and the selected one with each baseline."""
+    """Compare the optima with each other, and the selected one with each baseline."""
     spec = store.jobs.get(job_id).spec
     split: WholeSplit = "test" if spec.test.tasks else "train"
     everyone = contenders(store, job_id, result, split)

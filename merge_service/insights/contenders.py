@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from merge_service.job.baselines import baseline_points
 from merge_service.results import Reply, Result
-from merge_service.space import baseline_points
 from merge_service.store import Store
 from workers.plan import Outcome, Weights, Work
 
@@ -12,18 +12,23 @@ WholeSplit = Literal["train", "test"]
 
 
 class Model(Reply):
+    """An optimum, which has a cluster, or a baseline."""
+
     name: str
     cluster: int | None = None
 
 
 @dataclass(frozen=True)
 class Contender:
+    """An optimum or a baseline, with its weights and its answers."""
+
     model: Model
     weights: Weights
     outcome: Outcome | None  # if it has been scored on the split
 
 
 def contenders(store: Store, job_id: str, result: Result, split: WholeSplit) -> list[Contender]:
+    """List the result's optima and then its baselines."""
     named = [
         (Model(name=f"cluster {o.cluster}", cluster=o.cluster), o.point) for o in result.optima
     ]

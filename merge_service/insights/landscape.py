@@ -26,6 +26,8 @@ class LandscapeRequest(Section):
 
 
 class Anchor(Reply):
+    """Where an optimum lies on the plane."""
+
     cluster: int
     x: float
     y: float
@@ -49,7 +51,10 @@ class LandscapePage(Page):
 
 
 class Grid(BaseModel):
-    """The corners' weights are kept with it, because the job may go on and come to others."""
+    """The points of a landscape: a square grid on the plane through three optima.
+
+    The optima's weights are kept with it, because the job may go on and come to others.
+    """
 
     clusters: list[int]
     corners: list[Weights]
@@ -70,7 +75,7 @@ class Grid(BaseModel):
         return np.linspace(places.min(axis=0) - margin, places.max(axis=0) + margin, self.size).T
 
     def points(self) -> list[Weights]:
-        """Row by row. They are not clipped to the weight range, which would bend the plane."""
+        """Return the merges, row by row. They are not clipped: that would bend the plane."""
         (xs, ys), axes, origin = self.lines(), self.plane()[0], np.array(self.corners[0])
         steps = (np.array([x, y]) @ axes for y in ys for x in xs)
         return [(origin + step.reshape(origin.shape)).round(6).tolist() for step in steps]
@@ -79,7 +84,7 @@ class Grid(BaseModel):
 def request_landscape(
     job_id: str, result: Result, wanted: LandscapeRequest, has_test: bool
 ) -> Followup:
-    """The same optima and size give the same id."""
+    """Make the follow-up that scores a landscape. The same optima and size give the same id."""
     ranked = sorted(
         result.optima, key=lambda o: -((o.train_score, o.subset_score)[not result.final] or 0)
     )

@@ -42,7 +42,7 @@ class _Plane:
 
 
 def population(store: Store, job_id: str, rows: slice) -> PopulationPage:
-    """The components shift a little as a running job adds generations."""
+    """Return some generations' candidates. The components shift as a running job goes on."""
     total = store.scores.generation_count(job_id)
     more = rows.stop if rows.stop < total else None
     if not total:

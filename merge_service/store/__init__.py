@@ -10,7 +10,7 @@ from merge_service.store.scores import Scores
 
 
 class Store:
-    """Any thread may call it. Each call is one transaction."""
+    """The tables of one home. Any thread may call it, and each call is one transaction."""
 
     def __init__(self, path: Path) -> None:
         self._database = Database(path)

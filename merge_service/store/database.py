@@ -11,7 +11,7 @@ from workers.errors import InputError
 
 
 class Database:
-    """One connection writes. Readers have their own, and never wait for it."""
+    """The SQLite file. One connection writes, and readers have their own so as never to wait."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._lock = path.absolute(), threading.Lock()

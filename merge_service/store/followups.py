@@ -10,6 +10,8 @@ _SELECT = "SELECT id, job, kind, request, state, error FROM followups"
 
 @dataclass(frozen=True)
 class Followup:
+    """An export or a landscape: short work on behalf of a job, which goes ahead of other jobs."""
+
     id: str
     job: str
     kind: str
@@ -23,7 +25,7 @@ class Followups:
         self._database = database
 
     def put(self, followup: Followup) -> None:
-        """At the end of the queue, in place of any that has its id."""
+        """Add a follow-up at the end of the queue, in place of any that has its id."""
         self._database.write(
             "INSERT OR REPLACE INTO followups VALUES (NULL, ?, ?, ?, ?, ?, ?)",
             *vars(followup).values(),
@@ -51,7 +53,7 @@ class Followups:
             connection.execute("DELETE FROM followups WHERE id = ?", [followup])
 
     def add_score(self, followup: str, split: str, position: int, score: float | None) -> None:
-        """Not for a follow-up that has just been removed."""
+        """Store one score of a landscape, unless the landscape has just been removed."""
         self._database.write(
             "INSERT OR REPLACE INTO followup_scores SELECT id, ?, ?, ? FROM followups WHERE id = ?",
             *(split, position, score, followup),

@@ -33,10 +33,13 @@ class StoredJob:
     evaluations: int
     search_seconds: float
     dtype: str | None  # what `auto` came to, once there are scores
+    strategy_version: int = 1
 
 
 @dataclass(frozen=True)
 class Submission:
+    """What lets a job that is sent twice be known as one."""
+
     idempotency_key: str
     digest: str  # of the job as it was sent
 
@@ -59,13 +62,15 @@ class Jobs:
         overview: Overview,
         from_run: bool = False,
         submission: Submission | None = None,
+        strategy_version: int = 1,
     ) -> str:
         job = secrets.token_hex(6)
         with self._database.transaction() as connection:
             connection.execute(
                 "INSERT INTO jobs (id, name, spec, fingerprints, planned_evaluations, state, "
-                "created_at, from_run) VALUES (?, '', '', ?, 0, 'queued', ?, ?)",
-                (job, json.dumps(fingerprints), _now(), from_run),
+                "created_at, from_run, strategy_version) "
+                "VALUES (?, '', '', ?, 0, 'queued', ?, ?, ?)",
+                (job, json.dumps(fingerprints), _now(), from_run, strategy_version),
             )
             _queue(connection, job, spec, overview)
             if submission:
@@ -81,7 +86,7 @@ class Jobs:
             _queue(connection, job, spec, overview)
 
     def submitted_with(self, idempotency_key: str) -> tuple[str, str] | None:
-        """The job and its digest."""
+        """Return the id and the digest of the job that was submitted with this key, if any was."""
         query = "SELECT job, digest FROM submissions WHERE idempotency_key = ?"
         return next((tuple(row) for row in self._database.read(query, idempotency_key)), None)
 
@@ -98,6 +103,7 @@ class Jobs:
             evaluations=row["evaluations"],
             search_seconds=row["search_seconds"],
             dtype=row["dtype"] if row["evaluations"] else None,
+            strategy_version=row["strategy_version"],
         )
 
     def ids(self, from_run: bool | None = None) -> list[str]:
@@ -105,7 +111,7 @@ class Jobs:
         return [row[0] for row in self._database.read(query, from_run)]
 
     def settle_origins(self, from_run: bool) -> None:
-        """Of the jobs from a store of version 1, which did not record it."""
+        """Record whether `run` made the jobs of a version 1 store, which did not record that."""
         if self._database.read("SELECT 1 FROM jobs WHERE from_run IS NULL"):
             self._database.write("UPDATE jobs SET from_run = ? WHERE from_run IS NULL", from_run)
 
@@ -119,7 +125,7 @@ class Jobs:
         )
 
     def replace_warning(self, job: str, start: str, message: str | None) -> None:
-        """In place of any whose message starts so."""
+        """Remove the job's warnings that begin with `start`, and add `message` if there is one."""
         with self._database.transaction() as connection:
             (stored,) = connection.execute(
                 "SELECT warnings FROM jobs WHERE id = ?", [job]
@@ -149,7 +155,7 @@ class Jobs:
     def page(
         self, offset: int, limit: int, state: State | None, match: str | None, newest_first: bool
     ) -> tuple[list[Status], int]:
-        """And how many there are in all. `match` is a name, or the start of an id."""
+        """Return some statuses and the count of all. `match` is a name, or the start of an id."""
         rows = self._database.read(
             f"SELECT {_STATUS} FROM jobs WHERE {_FILTER} "
             f"ORDER BY number {'DESC' if newest_first else ''} LIMIT ?3 OFFSET ?4",
@@ -159,7 +165,7 @@ class Jobs:
         return [_status(row) for row in rows], total[0]
 
     def totals(self) -> dict[State, tuple[int, int]]:
-        """The jobs in each state, and their evaluations."""
+        """Count the jobs in each state, and their evaluations."""
         query = "SELECT state, count(*), sum(evaluations) FROM jobs GROUP BY state"
         return {row[0]: (row[1], row[2]) for row in self._database.read(query)}
 

@@ -111,6 +111,12 @@ MIGRATIONS = [
         PRIMARY KEY (job, generation, position)
     );
     """,
+    # The version of the strategy that a job began with. Until now, each had only its first.
+    """
+    ALTER TABLE jobs ADD strategy_version INTEGER NOT NULL DEFAULT 1;
+    UPDATE jobs SET overview = json_set(overview, '$.new_questions', json('true'))
+    WHERE json_extract(overview, '$.optimizer') = 'auto';
+    """,
 ]
 
 SCHEMA_VERSION = len(MIGRATIONS)

@@ -47,7 +47,7 @@ class Scores:
             )
 
     def candidates(self, job: str, generation: int) -> dict[int, Candidate]:
-        """Those of a generation that are scored, by position."""
+        """Return a generation's scored candidates by their positions."""
         rows = self._database.read(
             "SELECT position, weights, outcome FROM candidates WHERE job = ? AND generation = ?",
             *(job, generation),
@@ -55,7 +55,7 @@ class Scores:
         return {row[0]: _candidate(row[1], row[2]) for row in rows}
 
     def transcripts(self, job: str, generation: int) -> list[tuple[Weights, Transcript]]:
-        """By position. They are dropped once the following generation is whole."""
+        """Return a generation's answers, which are kept until the next generation is whole."""
         rows = self._database.read(
             "SELECT weights, transcript FROM transcripts JOIN candidates "
             "USING (job, generation, position) WHERE job = ? AND generation = ? ORDER BY position",
@@ -75,7 +75,7 @@ class Scores:
         return [json.loads(r[0]) for r in rows], [r[1] for r in rows], [r[2] for r in rows]
 
     def best(self, job: str, cluster: int | None, floors: Mapping[int, float]) -> Candidate | None:
-        """Of a cluster, or of the candidates that belong to none. The earliest wins a tie.
+        """Return the best candidate of a cluster, or of those in none. The earliest wins a tie.
 
         Being near the `floors`, which are by task, comes before the score.
         """
@@ -105,7 +105,7 @@ class Scores:
     def add_generation(
         self, job: str, summary: Generation, clusters: Sequence[int | None], centres: list[Weights]
     ) -> None:
-        """`clusters` has one for each candidate, by position."""
+        """Store a whole generation's summary, each candidate's cluster, and the centres."""
         generation = summary.number - 1
         with self._database.transaction() as connection:
             connection.execute(
@@ -142,7 +142,7 @@ class Scores:
         return [Generation.model_validate_json(row[0]) for row in rows]
 
     def centres(self, job: str) -> list[Weights]:
-        """After the latest generation, if there is one."""
+        """Return the centres after the latest whole generation, or none before the first."""
         query = "SELECT centres FROM generations WHERE job = ? ORDER BY generation DESC LIMIT 1"
         rows = self._database.read(query, job)
         return json.loads(rows[0][0]) if rows else []

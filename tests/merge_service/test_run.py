@@ -9,14 +9,14 @@ import torch
 from safetensors.torch import load_file, save_file
 from transformers import AutoTokenizer
 
-from merge_service.home import Home
-from merge_service.rebuild import rebuild
+from merge_service.export.rebuild import rebuild
 from merge_service.run import run_job
 from merge_service.spec import parse_job
+from merge_service.store.home import Home
 from tests.jobs import checked, contents, job_on, query, rewound, run_shared, small_job
 from tests.models import DEMO_MODELS, cache_as_hub_model, demo_rows, load, write_rows
 from workers.errors import InputError, JobFailed
-from workers.language import is_in_language
+from workers.evaluation.language import is_in_language
 from workers.plan import RankSettings, Work
 from workers.rank import Rank
 

@@ -1,4 +1,4 @@
-"""`python -m tests.promises.save RELEASE` records what the checked-out release offers and stores."""
+"""`python -m tests.promises.save RELEASE` records what this release offers and stores."""
 
 import importlib
 import json
@@ -7,12 +7,12 @@ import tempfile
 from pathlib import Path
 
 import tests.conftest  # noqa: F401
-from merge_service.optimizer import optimizer_for
+from merge_service.strategy_table import STRATEGIES, latest_version
 from optimizers import ALGORITHMS
 from tests.jobs import query
 from tests.promises import searches, surface
 from tests.services import holding, serving
-from workers.launcher import local_ray
+from workers.cluster.launcher import local_ray
 
 
 def write(path, data):
@@ -38,8 +38,9 @@ with tempfile.TemporaryDirectory() as scratch, local_ray():
                 query(service.home, f"VACUUM INTO '{target / name}.sqlite'")
             courses[name] = searches.course(service, service.client.wait(job_id).id)
             openapi = service.http.get("/openapi.json").json()
-    traces = {name: searches.trace(optimizer_for, name) for name in [*ALGORITHMS, "auto"]}
-    write(target / "searches.json", courses | {"traces": traces})
+    versions = {name: latest_version(name) for name in [*ALGORITHMS, *STRATEGIES]}
+    traces = {name: searches.trace(name, version) for name, version in versions.items()}
+    write(target / "searches.json", courses | {"traces": traces, "versions": versions})
     names = {
         module.__name__: {
             n: surface.describe(getattr(module, n)) for n in surface.public_names(module)

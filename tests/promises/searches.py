@@ -5,6 +5,7 @@ import json
 import numpy as np
 
 from merge_service.spec import parse_job
+from merge_service.strategy_table import load_strategy
 from tests.jobs import hub_job, query
 from tests.models import cache_as_hub_dataset, demo_rows
 
@@ -39,14 +40,14 @@ def course(service, job_id):
     }
 
 
-def trace(make, name):
+def trace(name, version):
     """The last candidates and the centres of a short search, in which one generation scores 0."""
     job = {
         "models": {"base": "a", "finetunes": ["b", "c"]},
         "train": {"tasks": [{"task": "t"}]},
         "optimizer": {"name": name, "population": 8},
     }
-    search = make(parse_job(job), 3, 6)
+    search = load_strategy(name, version)(parse_job(job), 3, 6)
     for generation in range(6):
         asked = search.ask()
         closeness = np.exp(-np.square(np.array(asked) - 1.2).mean(axis=(1, 2))).round(2)

@@ -5,7 +5,6 @@ import shutil
 import numpy as np
 import pytest
 
-from merge_service.optimizer import optimizer_for
 from tests.promises import searches
 from tests.promises.test_programs import each_release, saved
 from tests.services import serving
@@ -40,5 +39,7 @@ def test_an_interrupted_job_comes_to_the_same_candidates_and_result(ray, tmp_pat
 
 @each_release
 def test_every_optimizer_asks_what_it_asked(release):
-    for name, before in saved(release, "searches")["traces"].items():
-        np.testing.assert_allclose(searches.trace(optimizer_for, name), before, atol=1e-4)
+    recorded = saved(release, "searches")
+    for name, before in recorded["traces"].items():
+        now = searches.trace(name, recorded.get("versions", {}).get(name, 1))
+        np.testing.assert_allclose(now, before, atol=1e-4, err_msg=name)

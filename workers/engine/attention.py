@@ -47,7 +47,7 @@ def attend(
     softcap: float | None = None,
     **_: Any,
 ) -> tuple[Tensor, None]:
-    """Queries, keys and values come as [1, head, token, size]."""
+    """Attend within each row, and fill its cache. The inputs are [1, head, token, size]."""
     keys, values = next(packing.caches)
     keys[packing.rows, :, packing.places] = key[0].transpose(0, 1).to(keys.dtype)
     values[packing.rows, :, packing.places] = value[0].transpose(0, 1).to(values.dtype)

@@ -13,6 +13,8 @@ _LONGEST_DRAFT = 24
 
 
 class Guess(NamedTuple):
+    """Tokens that may come next, and how they were found."""
+
     text: str
     matched: int  # the length of the n-gram that led to it
     is_own: bool  # from the row's own text
@@ -25,15 +27,17 @@ class Guess(NamedTuple):
 
 
 def spell(tokens: Iterable[int]) -> str:
+    """Write tokens as a string, with one character for each."""
     return "".join([chr(_FIRST_LETTER + token) for token in tokens])
 
 
 def unspell(text: str) -> list[int]:
+    """Read the tokens back from a string that `spell` wrote."""
     return [ord(letter) - _FIRST_LETTER for letter in text]
 
 
 class Drafter:
-    """For one row."""
+    """Guesses how the answer to one question goes on."""
 
     def __init__(self, prompt: Sequence[int], earlier: Sequence[str]) -> None:
         """`earlier` has spelt answers, the likeliest first."""

@@ -16,6 +16,8 @@ from workers.stopwatch import Stopwatch
 
 
 class Engine:
+    """Writes answers and computes log-likelihoods with the live model."""
+
     def __init__(
         self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, watch: Stopwatch
     ) -> None:

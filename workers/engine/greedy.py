@@ -22,7 +22,7 @@ class _Row:
 
 
 class Greedy:
-    """`pass_cost` is what a pass costs whatever its size, in units of one more token in it."""
+    """Decodes a batch of prompts. `pass_cost` is the fixed cost of a pass, counted in tokens."""
 
     def __init__(self, slots: Slots, ending: Ending, pass_cost: float, watch: Stopwatch) -> None:
         self._slots, self._ending, self._pass_cost, self._watch = slots, ending, pass_cost, watch

@@ -13,6 +13,7 @@ Pair = tuple[Tokens, Tokens]  # a context and a continuation; neither is empty
 
 
 def likelihoods(slots: Slots, pairs: Sequence[Pair]) -> dict[Pair, Likelihood]:
+    """Return the log-likelihood of each pair's continuation after its context."""
     choices: dict[Tokens, list[Tokens]] = {}
     for context, continuation in dict.fromkeys(pairs):
         choices.setdefault(context, []).append(continuation)

@@ -11,7 +11,7 @@ _LEAST_WEIGHTS, _LEAST_TOKENS = 2**16, 16
 
 
 class OneDNNLinear(nn.Module):
-    """On the weights of `linear` as they lie, so that it follows each merge."""
+    """A linear layer that uses oneDNN. It shares the weights, and so follows each merge."""
 
     def __init__(self, linear: nn.Linear) -> None:
         super().__init__()
@@ -24,6 +24,7 @@ class OneDNNLinear(nn.Module):
 
 
 def use_onednn(model: nn.Module) -> None:
+    """Replace the model's large linear layers with `OneDNNLinear`."""
     for parent in list(model.modules()):
         for name, child in parent.named_children():
             if type(child) is nn.Linear and child.weight.numel() >= _LEAST_WEIGHTS:
@@ -32,7 +33,7 @@ def use_onednn(model: nn.Module) -> None:
 
 @cache
 def default_is_slow() -> bool:
-    """MKL leaves the AVX-512 of an AMD processor unused."""
+    """Return whether this is an AMD processor whose AVX-512 torch's MKL would leave unused."""
     backends = torch.backends
     if not (backends.mkl.is_available() and backends.mkldnn.is_available()):
         return False

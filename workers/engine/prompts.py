@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from workers.sources import token_ids
+from workers.models.locate import token_ids
 
 Tokens = tuple[int, ...]
 
@@ -29,7 +29,7 @@ def end_tokens(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> li
 
 
 class Ending:
-    """Ask it after each token."""
+    """Tells after each token whether an answer is over."""
 
     def __init__(self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> None:
         self.tokens, self._tokenizer = set(end_tokens(model, tokenizer)), tokenizer
@@ -39,7 +39,7 @@ class Ending:
         return len(written) >= prompt.max_new_tokens or self.has_ended(written, prompt)
 
     def has_ended(self, written: Sequence[int], prompt: Prompt) -> bool:
-        """By an end token or a stop string, and not for lack of room."""
+        """Return whether an end token or a stop string has ended the answer."""
         if written[-1] in self.tokens:
             return True
         if not (prompt.stops and self._may_complete(written[-1], prompt.stops)):

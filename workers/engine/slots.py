@@ -30,17 +30,17 @@ def pass_tokens(batch_size: int) -> int:
 
 
 def likelihood_batch(batch_size: int) -> int:
-    """lm-eval takes logits at every position, and fills a device with far fewer rows."""
+    """Return the batch size for lm-eval's own path, whose logits take far more memory."""
     return max(1, batch_size // 8)
 
 
 def likelihood_slots(batch_size: int, length: int) -> int:
-    """Long contexts fill a pass by themselves, so more of them at once would only take memory."""
+    """Return how many contexts to hold at once. Long ones fill a pass by themselves."""
     return min(batch_size, max(likelihood_batch(batch_size), 128 * batch_size // length))
 
 
 def cache_shape(config: PreTrainedConfig) -> tuple[int, int, int]:
-    """Layers, heads of keys, and the size of a head."""
+    """Return the number of layers, the number of key heads, and the size of a head."""
     text = config.get_text_config()
     heads = getattr(text, "num_attention_heads", None) or 1
     size, key_heads = text.hidden_size // heads, heads
@@ -51,6 +51,8 @@ def cache_shape(config: PreTrainedConfig) -> tuple[int, int, int]:
 
 
 class Slots:
+    """The KV cache of a batch, with one slot for each row."""
+
     def __init__(self, twin: PreTrainedModel, count: int, length: int, most_tokens: int) -> None:
         self._twin, self.count, self._most_tokens = twin, count, most_tokens
         layers, heads, size = cache_shape(twin.config)
@@ -60,7 +62,7 @@ class Slots:
         )
 
     def share_prefix(self, rows: Sequence[Tokens]) -> int:
-        """Give every slot the tokens that all rows begin with, but no row's last. How many?"""
+        """Compute once the tokens that all rows begin with, and return how many they are."""
         prefix = os.path.commonprefix([row[:-1] for row in rows])  # noqa: RUF071
         if len(prefix) * (len(rows) - 1) < self._most_tokens // 8:  # not worth a pass
             return 0

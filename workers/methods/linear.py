@@ -6,11 +6,11 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from workers.methods.method import Elements
+from workers.methods.method import Elements, Method
 
 
 class Shares:
-    """The base's share, then the finetunes'. It has one only where the finetunes have no mean."""
+    """Turns weights into each source's share. The base has one only where there is no mean."""
 
     def __init__(self, sources: Sequence[Tensor], normalize: bool) -> None:
         self._normalize = normalize
@@ -22,9 +22,14 @@ class Shares:
 
 
 def has_mean(weights: Sequence[float], normalize: bool) -> bool:
+    """Return whether the weights define a mean, which they do not if they come to zero."""
     return abs(sum(weights)) >= 1e-6 if normalize else any(weights)
 
 
 def combine(elements: Elements, shares: Tensor, normalize: bool) -> Tensor:
+    """Add up the sources, each times its share."""
     sources = [elements.base, *elements.finetunes]
     return reduce(torch.add, [shares[k] * source for k, source in enumerate(sources)])
+
+
+LINEAR = Method(combine, normalizes=True, weighing=Shares, name="linear", has_mean=has_mean)

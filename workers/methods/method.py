@@ -19,7 +19,7 @@ class Elements:
 
 
 class Weighing(Protocol):
-    """For a method that does not use a tensor's weights as they are."""
+    """Turns a tensor's weights into coefficients, for a method that does not use them as given."""
 
     def __init__(self, sources: Sequence[Tensor], normalize: bool) -> None: ...
 
@@ -28,9 +28,22 @@ class Weighing(Protocol):
 
 @dataclass(frozen=True)
 class Method:
+    """A merge method: its arithmetic, and all that the rest of the project must know of it."""
+
     combine: Callable[[Elements, Tensor, bool], Tensor]  # with the weights, and `normalize`
     thinning: type[Thinning] | None = None  # what `density` does
     normalizes: bool | None = False  # by default; None if it cannot
     weighing: type[Weighing] | None = None
     needs_density: bool = False
     finetunes: int | None = None  # if it takes just so many
+    name: str = ""  # in a job, and in mergekit
+    # Whether its one weight is a place between the base (0) and a finetune (1): mergekit's `t`.
+    interpolates: bool = False
+    # For a mean of the finetunes, which leaves the base out: whether these weights give a mean.
+    has_mean: Callable[[Sequence[float], bool], bool] | None = None
+    in_evolve: bool = True  # whether mergekit-evolve has it
+    normalizes_in_evolve: bool = True  # by default
+
+    def uniform_weight(self, finetunes: int) -> float:
+        """The weight that gives each model an equal part in the merge."""
+        return 1 / (finetunes + self.interpolates)

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from workers.methods.linear import combine
+from workers.methods.method import Method
 
-__all__ = ["Arc", "combine"]
+__all__ = ["SLERP", "Arc", "combine"]
 
 # Nearer than this, the arc is as good as its chord, and its formula divides by almost nothing.
 _STRAIGHT = 0.9995
@@ -15,7 +16,7 @@ _CHUNK = 2**20
 
 
 class Arc:
-    """The shares of the base and of the finetune."""
+    """Turns a place on the arc into the shares of the base and of the finetune."""
 
     def __init__(self, sources: Sequence[Tensor], normalize: bool) -> None:
         across = base_size = finetune_size = 0.0
@@ -32,3 +33,6 @@ class Arc:
         if self._angle is None:
             return shares
         return [math.sin(share * self._angle) / math.sin(self._angle) for share in shares]
+
+
+SLERP = Method(combine, normalizes=None, weighing=Arc, finetunes=1, name="slerp", interpolates=True)

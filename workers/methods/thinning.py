@@ -16,7 +16,7 @@ _WORD = 2**32
 
 
 class Thinning(Protocol):
-    """Of one tensor. `density` is the job's, or None if it is searched."""
+    """Thins the differences of one tensor. `density` is the job's, or None if it is searched."""
 
     def __init__(
         self,

@@ -5,7 +5,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from workers.methods.method import Elements
+from workers.methods.method import Elements, Method
+from workers.methods.thinning import Drop, Trim
 
 
 def combine(elements: Elements, weights: Tensor, normalize: bool) -> Tensor:
@@ -24,3 +25,7 @@ def combine(elements: Elements, weights: Tensor, normalize: bool) -> Tensor:
         divisor = reduce(torch.add, shares)
         total = total / torch.where(divisor == 0, 1.0, divisor)
     return elements.base + total
+
+
+TIES = Method(combine, Trim, name="ties")
+DARE_TIES = Method(combine, Drop, needs_density=True, name="dare_ties")

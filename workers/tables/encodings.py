@@ -18,7 +18,7 @@ _NOT_WESTERN = re.compile(r"[À-ÖØ-öø-ÿ]{4}|[^\x00-\x7f]{6}|[a-zA-Z][¹²³
 
 
 def decode(data: bytes, named: str | None) -> tuple[str, str | None] | None:
-    """The text and, if it had to be guessed, the encoding. None if no reading is plausible."""
+    """Return the text and any encoding that was guessed, or None if no reading is likely."""
     marked = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     if (text := _decoded(data, marked or named or "utf-8")) is not None:
         return text, None

@@ -16,11 +16,13 @@ LINES_BEFORE_A_HEADER = 20
 
 
 class Unreadable(Exception):
-    """The message continues a sentence that starts with the table's name."""
+    """A table cannot be used. The message continues a sentence that starts with its name."""
 
 
 @dataclass(frozen=True)
 class Table:
+    """A task's table while it is being read."""
+
     task: TableTask
     warn: Callable[[str], None]  # with a message like that of Unreadable
 
@@ -59,7 +61,7 @@ class Table:
         return ["question", "answer"]
 
     def pass_over(self, rows: Sequence[Sequence[str]]) -> None:
-        """What stands above the header. A title fills one cell."""
+        """Warn of the rows above the header that are left out, unless they are titles."""
         if count := sum(sum(map(bool, cells)) > 1 for cells in rows):
             self.warn(f"has {count} filled row{'s' * (count > 1)} above its header, left out.")
 
@@ -82,9 +84,11 @@ def _fold(name: str) -> str:
 
 
 def refuse_twins(header: Sequence[str]) -> None:
+    """Refuse a header in which two columns have the same name."""
     if len(named := [name for name in header if name]) != len(set(named)):
         raise Unreadable("has two columns of the same name: rename one.")
 
 
 def numbered(rows: Iterable[Any]) -> Rows:
+    """Give each row its place, as error messages name it."""
     return ((f"row {number}", row) for number, row in enumerate(rows, start=1))

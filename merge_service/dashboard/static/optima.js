@@ -42,7 +42,7 @@ function scoreTable({ job, overview, result }) {
   const columns = [
     ["Subset", scoreCell("subset_score")],
     has("train_score") && ["Training", scoreCell("train_score")],
-    has("train_score") && overview?.optimizer !== "auto" && ["Overfit", (model) => gap(model, overview), "number optional"],
+    has("train_score") && !overview?.new_questions && ["Overfit", (model) => gap(model, overview), "number optional"],
     has("test_score") && ["Test", scoreCell("test_score")],
     has("test_score") && ["95% interval", (model) => h("span.muted", interval(model.test_interval))],
   ].filter(Boolean);

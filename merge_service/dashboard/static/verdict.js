@@ -96,7 +96,7 @@ const clusters = (numbers) => `cluster${numbers.length > 1 ? "s" : ""} ${listed(
 
 /** More than two standard errors of a subset drawn at random. That is known for shares alone. */
 export function isOverfit({ subset_score: subset, train_score: train }, overview) {
-  if (!overview || overview.optimizer === "auto" || subset == null || train == null || train < 0 || train > 1) return false;
+  if (!overview || overview.new_questions || subset == null || train == null || train < 0 || train > 1) return false;
   const { subset: drawn, train: all } = overview.questions;
   return drawn < all && subset - train > 2 * Math.sqrt(((train * (1 - train)) / drawn) * (1 - drawn / all));
 }

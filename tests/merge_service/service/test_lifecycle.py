@@ -247,7 +247,7 @@ def test_a_resume_is_refused_with_the_source_or_table_that_changed(service, tmp_
 def test_idle_workers_are_let_go_and_a_job_that_waits_for_resources_says_which(
     service, tmp_path, ray
 ):
-    from workers.nodes import demanding
+    from workers.cluster.nodes import demanding
 
     wait_until(lambda: not service.client.workers())
     with demanding({"CPU": ray.cluster_resources()["CPU"]}, 1):

@@ -1,0 +1,74 @@
+"""What a job that arrived over REST may read."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from merge_service.job_file import UPLOAD
+from merge_service.store.uploads import Uploads
+from workers.errors import InputError
+from workers.spec import NamedTask, TableTask, Task
+
+
+@dataclass(frozen=True)
+class Access:
+    """The folders and uploads that a service lets jobs read.
+
+    A refusal is the same whether or not the path exists.
+    """
+
+    uploads: Uploads
+    roots: Sequence[Path] = ()  # with their symlinks resolved
+    task_folder: Path | None = None
+
+    def admit_model(self, key: str, name: str) -> None:
+        if not Path(name).is_absolute():
+            return
+        self._admit_path(key, name, "Give a hub id")
+        # What a model is made of stands in its folder, or one below.
+        try:
+            files = [*Path(name).glob("*"), *Path(name).glob("*/*")]
+        except OSError as error:
+            raise InputError(f"{key}: {name} cannot be read: {error.strerror}.") from None
+        for path in files:
+            if not self._is_allowed(path):
+                link = path.relative_to(name).parts[0]
+                raise InputError(f"{key}: {link} in {name} links out of the allowed folders.")
+
+    def admit_task(self, key: str, task: Task) -> Task:
+        """Return the task as it is to be loaded, or refuse it if it may not be read."""
+        if isinstance(task, NamedTask):
+            return self._admit_named(key, task)
+        return self._admit_table(key, task)
+
+    def _admit_table(self, key: str, task: TableTask) -> TableTask:
+        if task.dataset.startswith(UPLOAD):
+            return task.model_copy(update={"dataset": str(self.uploads.path(key, task.dataset))})
+        if Path(task.dataset).is_absolute():
+            remedy = "Send the file along, as `merge-service submit` does"
+            self._admit_path(f"{key}.dataset", task.dataset, remedy)
+        return task
+
+    def _admit_named(self, key: str, task: NamedTask) -> NamedTask:
+        from workers.evaluation.task_loading import tasks_in
+
+        if task.include_path:
+            raise InputError(
+                f"{key}.include_path: a task definition can run code, so the service takes none "
+                "from a job. Its operator can register the folder with `serve --tasks`."
+            )
+        if self.task_folder and task.task in tasks_in(self.task_folder):
+            return task.model_copy(update={"include_path": str(self.task_folder)})
+        return task
+
+    def _admit_path(self, key: str, name: str, remedy: str) -> None:
+        if not self._is_allowed(Path(name)):
+            raise InputError(
+                f"{key}: {name} is in no folder that this service may read. {remedy}, or have "
+                "its operator allow the folder with `serve --allow-path`."
+            )
+
+    def _is_allowed(self, path: Path) -> bool:
+        real = Path(os.path.realpath(path))
+        return any(real.is_relative_to(root) for root in self.roots)

@@ -1,0 +1,48 @@
+"""How many generations a budget of evaluations and answers pays for."""
+
+from merge_service.check.checked_job import CheckedJob
+from workers.errors import Findings, InputError
+
+
+def affordable_generations(job: CheckedJob, at_least: int = 1, spent: int = 0) -> int:
+    """Return how many generations the budget pays for, or refuse it if that is under `at_least`.
+
+    The answers of the final choice are kept back, and so are those `spent` on earlier choices.
+    """
+    budget, population = job.spec.budget, job.spec.optimizer.population
+    final_choice = job.offers * job.sizes["train"]
+    costs = [
+        ("evaluations", budget.evaluations, population, 0, 0),
+        ("answers", budget.answers, population * job.sizes["subset"], final_choice, spent),
+    ]
+    generations = job.spec.optimizer.generations
+    for name, limit, per_generation, once, gone in costs:
+        if limit is None or not per_generation:
+            continue
+        if limit < (least := at_least * per_generation + once):
+            if at_least > 1:
+                raise InputError(
+                    f"budget.{name}: the {at_least} generations begun already take {least:,}."
+                )
+            choosing = f", {once:,} of them to choose among the optima" if once else ""
+            dearer = "clusters" if once > per_generation and job.clusters > 1 else "population"
+            raise InputError(
+                f"budget.{name}: a search of one generation already takes {least:,}{choosing}. "
+                f"Raise the budget, or lower optimizer.{dearer}."
+            )
+        generations = min(generations, (limit - once - gone) // per_generation)
+    return max(at_least, generations)
+
+
+def note_short_search(job: CheckedJob, findings: Findings) -> None:
+    """Warn if the budget pays for fewer generations than the strategy needs."""
+    name, needed = job.spec.optimizer.name, job.strategy.least_generations
+    if job.generations < min(needed, job.spec.optimizer.generations):
+        choice = job.offers * job.sizes["train"]
+        choosing = f" Choosing among the optima takes {choice:,} answers." if choice else ""
+        findings.add(
+            f"budget: it leaves {name} only {job.generations} of the {needed} or more "
+            f"generations that it needs, at {job.spec.optimizer.population:,} candidates and "
+            f"{job.sizes['subset']:,} questions.{choosing}",
+            tolerated=True,
+        )

@@ -1,0 +1,50 @@
+"""Tell whether a job is still the one whose scores are stored."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from merge_service.check.checked_job import CheckedJob
+from merge_service.spec import Job
+from merge_service.store.jobs import StoredJob
+
+# They do not enter into a score, or only through a task's fingerprint.
+_FREE_SECTIONS = {"name", "workers", "budget"}
+_FREE_KEYS = {"encoding", "stop", "truncate", "allow_overlap"}
+# A source or a table may move, as its fingerprint vouches for it.
+_LOCATIONS = {"base", "finetunes", "tokenizer", "dataset"}
+
+
+def earlier_commits(stored: StoredJob, spec: Job) -> dict[str, str]:
+    """Return the stored fingerprint of each model that `spec` names as before.
+
+    A hub model's fingerprint is its commit, so a new commit on the hub does not change the job.
+    """
+    same = spec.models.by_key.items() & stored.spec.models.by_key.items()
+    return {key: stored.fingerprints[key] for key, _ in same}
+
+
+def first_change(stored: StoredJob, job: CheckedJob) -> str | None:
+    """Say in words how `job` differs from the stored one, or return None if its scores hold."""
+    before, now = (spec.model_dump(exclude=_FREE_SECTIONS) for spec in (stored.spec, job.spec))
+    if now["optimizer"]["generations"] > before["optimizer"]["generations"]:
+        del before["optimizer"]["generations"]
+    if setting := next(_differences(before, now, ""), None):
+        return setting
+    return changed_content(stored.fingerprints, job.fingerprints)
+
+
+def changed_content(before: Mapping[str, str], now: Mapping[str, str]) -> str | None:
+    """Say which source or task has another fingerprint than before, if any has."""
+    changed = (key for key in {**before, **now} if before.get(key) != now.get(key))
+    return next((f"the content of {key} has changed" for key in changed), None)
+
+
+def _differences(before: Any, now: Any, path: str) -> Iterator[str]:
+    if isinstance(before, dict) and isinstance(now, dict):
+        for key in (key for key in before if key not in _LOCATIONS | _FREE_KEYS):
+            yield from _differences(before[key], now.get(key), f"{path}.{key}")
+    elif isinstance(before, list) and isinstance(now, list) and len(before) == len(now):
+        for index, pair in enumerate(zip(before, now, strict=True)):
+            yield from _differences(pair[0], pair[1], f"{path}[{index}]")
+    elif before != now:
+        yield f"{path[1:]} was {before!r:.60} and is now {now!r:.60}"

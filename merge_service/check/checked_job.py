@@ -1,0 +1,137 @@
+"""A job that has passed its check, with all that the check found out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Self
+
+from merge_service.job.baselines import baseline_points
+from merge_service.job.objectives import front_offers, offer_count
+from merge_service.job.space import finetune_names, searches_density
+from merge_service.results import ChosenBy, Overview, Problem, WorkerShape
+from merge_service.spec import Job
+from merge_service.strategies.strategy import Strategy, strategy_class
+from workers.plan import MergePlan, QuestionPlan, ShownQuestion, Split, Weights, WorkerPlan
+
+if TYPE_CHECKING:
+    from merge_service.check.mergekit_filters import Translation
+    from workers.memory import Footprint
+    from workers.models.layout import Layout
+
+
+@dataclass(frozen=True)
+class CheckedMerge:
+    """All that it takes to start a job's workers and to export its merges.
+
+    For an export the tasks are not loaded, so `questions` is then empty.
+    """
+
+    spec: Job
+    merge: MergePlan
+    questions: QuestionPlan
+    footprint: "Footprint"
+    translation: "Translation"
+    sizes: dict[Split, int]  # the number of questions in each split
+    strategy_version: int = field(default=1, kw_only=True)
+    # The workers that the check chose. They are the ones that run, as long as they still fit.
+    planned: WorkerPlan | None = field(default=None, kw_only=True)
+
+    def with_dtype(self, dtype: str | None) -> Self:
+        """The same job in the dtype that its stored scores have, if it has any."""
+        models = self.spec.models.model_copy(update={"dtype": dtype or self.spec.models.dtype})
+        return replace(self, spec=self.spec.model_copy(update={"models": models}))
+
+    @property
+    def layout(self) -> "Layout":
+        return self.footprint.layout
+
+    @property
+    def strategy(self) -> type[Strategy]:
+        return strategy_class(self.spec, self.strategy_version)
+
+    @property
+    def disk_bytes(self) -> int:
+        """The room that one exported model takes."""
+        dtype = self.planned.settings.dtype if self.planned else self.spec.models.dtype
+        return self.layout.size * (4 if dtype == "float32" else 2)
+
+
+@dataclass(frozen=True)
+class CheckedJob(CheckedMerge):
+    """A whole job: its merge, its questions, and how long its search is."""
+
+    clusters: int
+    generations: int  # as far as the budget of evaluations and answers allows
+    fingerprints: dict[str, str]  # of each source and task, by its key in the job
+    prompt: str
+    shown: dict[str, list[ShownQuestion]]  # of train and of test
+    chosen_by: ChosenBy  # a begun job keeps it, whatever becomes of its budget
+    warnings: Sequence[Problem] = ()
+    workers: WorkerShape | None = None
+
+    @property
+    def evaluations(self) -> int:
+        return self.generations * self.spec.optimizer.population
+
+    @property
+    def finetunes(self) -> list[str]:
+        return finetune_names(self.spec.models.finetunes)
+
+    @property
+    def baselines(self) -> dict[str, Weights]:
+        return baseline_points(self.spec, len(self.layout.groups))
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.finetunes) * len(self.layout.groups) * (1 + searches_density(self.spec))
+
+    @property
+    def offers(self) -> int:
+        """The most merges among which the whole training set chooses."""
+        return offer_count(self.spec, self.clusters) if self.chosen_by == "training set" else 0
+
+    @property
+    def answers(self) -> int:
+        """The most answers that the search and the final choice may generate."""
+        return self.evaluations * self.sizes["subset"] + self.offers * self.sizes["train"]
+
+    @property
+    def report_answers(self) -> int:
+        """The most answers that the baselines and the result's other scores may take."""
+        reported = self.offers if front_offers(self.spec) else self.clusters
+        baselines = len(self.baselines) * sum(self.sizes.values())
+        each = sum(self.sizes.values()) - (self.sizes["train"] if self.offers else 0)
+        return baselines + reported * each
+
+    @property
+    def disk_bytes(self) -> int:
+        """The room that the model and the stored scores take."""
+        # As text in the store: a weight, a question's score, a row's keys, and a kept answer.
+        scores = self.evaluations * (12 * self.dimensions + 4 * self.sizes["subset"] + 300)
+        lengths = self.footprint.lengths
+        answers = self.report_answers + self.offers * self.sizes["train"]
+        answers += 2 * self.spec.optimizer.population * self.sizes["subset"]  # to draft from
+        return super().disk_bytes + scores + answers * 4 * (lengths.with_answer - lengths.prompt)
+
+    @property
+    def overview(self) -> Overview:
+        return Overview(
+            finetunes=self.finetunes,
+            groups=list(self.layout.groups),
+            dimensions=self.dimensions,
+            weight_range=self.spec.merge.weight_range,
+            method=self.spec.merge.method,
+            density=self.spec.merge.density,
+            optimizer=self.spec.optimizer.name,
+            population=self.spec.optimizer.population,
+            generations=self.generations,
+            clusters=self.clusters,
+            questions={str(split): size for split, size in self.sizes.items()},
+            new_questions=self.strategy.asks_new_questions,
+            chosen_by=self.chosen_by,
+            answers=self.answers,
+            report_answers=self.report_answers,
+            prompt=self.prompt,
+            workers=self.workers,
+            disk_bytes=self.disk_bytes,
+            warnings=list(self.warnings),
+        )

@@ -1,0 +1,164 @@
+"""Everything that can be known about a job before any weights are loaded."""
+
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TypeVar
+
+from merge_service.check.access import Access
+from merge_service.check.budget import affordable_generations, note_short_search
+from merge_service.check.checked_job import CheckedJob, CheckedMerge
+from merge_service.check.disk import check_disk
+from merge_service.check.mergekit_filters import translation_of
+from merge_service.check.sources import CheckedSources, check_models
+from merge_service.check.tasks import check_tasks
+from merge_service.check.worker_plan import PoolPlan, plan_workers
+from merge_service.results import Problem, WorkerShape
+from merge_service.spec import USUAL_START, Job
+from merge_service.strategies.strategy import strategy_class
+from merge_service.strategy_table import latest_version
+from workers.cluster.machine import this_machine
+from workers.errors import Findings
+from workers.evaluation.lengths import Lengths
+from workers.memory import Footprint
+from workers.methods import METHODS
+from workers.methods.thinning import Trim
+from workers.models.layout import find_layout
+from workers.plan import QuestionPlan, Split
+
+# Loading a task seeds the global generators, and building an empty model patches torch.
+_ONE_AT_A_TIME = threading.Lock()
+
+_Checked = TypeVar("_Checked", bound=CheckedMerge)
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where a job is to run. What is left out is not checked."""
+
+    folder: Path | None = None
+    staff: Callable[[CheckedMerge], PoolPlan | None] | None = None
+    access: Access | None = None
+    is_cluster: bool = False
+
+
+def local_site(folder: Path) -> Site:
+    """Return the site of a job that runs on this machine and writes into `folder`."""
+    return Site(folder, lambda job: plan_workers(job, [this_machine()]))
+
+
+def check_job(
+    job: Job,
+    site: Site | None = None,
+    findings: Findings | None = None,
+    commits: Mapping[str, str] | None = None,
+    strategy_version: int | None = None,
+) -> CheckedJob:
+    """Check a job whose paths are absolute. It raises all problems at once, with `findings`.
+
+    A stored job gives its `strategy_version`, and `commits`, which hold its hub models to where
+    they stood. A problem that one of its keys could have allowed is then only a warning.
+    """
+    site, findings = site or Site(), findings or Findings()
+    version = strategy_version or latest_version(job.optimizer.name)
+    with _ONE_AT_A_TIME:
+        sources = check_models(
+            job.models, job.merge, job.seed, site.access, commits or {}, findings
+        )
+        tasks = check_tasks(job, site.access, sources, findings, tolerant=commits is not None)
+        clusters = _check_strategy(job, version, findings)
+    if sources is None:
+        raise findings.refusal()
+    checked = CheckedJob(
+        **vars(_merge_of(job, sources, tasks.plan, tasks.lengths, tasks.sizes, version)),
+        clusters=clusters,
+        generations=job.optimizer.generations,
+        fingerprints=sources.fingerprints | tasks.fingerprints,
+        prompt=tasks.prompt,
+        shown=tasks.shown,
+        chosen_by=strategy_class(job, version).chooser(job, clusters, tasks.sizes["train"]),
+    )
+    # With a source or a task left out, these can only be too lenient.
+    with findings.noting():
+        checked = replace(checked, generations=affordable_generations(checked))
+        note_short_search(checked, findings)
+    checked = _with_room(checked, site, findings)
+    warnings = [Problem.of(warning) for warning in findings.warnings]
+    return replace(checked, warnings=warnings, workers=_worker_shape(checked))
+
+
+def check_merge(
+    job: Job, site: Site, commits: Mapping[str, str], sizes: dict[Split, int], strategy_version: int
+) -> tuple[CheckedMerge, dict[str, str]]:
+    """Check what an export needs: the sources, and room for them. It gives their fingerprints too.
+
+    The tasks are not loaded, as they may be gone by now. `sizes` is what they came to earlier.
+    """
+    findings = Findings()
+    with _ONE_AT_A_TIME:
+        sources = check_models(job.models, job.merge, job.seed, site.access, commits, findings)
+    if sources is None:
+        raise findings.refusal()
+    no_questions = QuestionPlan((), (), job.train.subset, job.seed)
+    checked = _merge_of(job, sources, no_questions, Lengths(), sizes, strategy_version)
+    return _with_room(checked, site, findings), sources.fingerprints
+
+
+def _check_strategy(job: Job, version: int, findings: Findings) -> int:
+    """Note the settings that the strategy refuses, and return the most clusters it may form."""
+    with findings.noting():
+        strategy = strategy_class(job, version)(job, groups=1, generations=1)
+        start = job.optimizer.init_range
+        is_moved = start != USUAL_START and "init_range" not in job.optimizer.model_fields_set
+        if is_moved and strategy.uses_start:
+            findings.add(
+                f"optimizer.init_range: the default, {list(USUAL_START)}, is not within "
+                f"merge.weight_range, so the search starts in {list(start)}.",
+                tolerated=True,
+            )
+        return strategy.most_clusters
+    return 1
+
+
+def _merge_of(
+    job: Job,
+    sources: CheckedSources,
+    questions: QuestionPlan,
+    lengths: Lengths,
+    sizes: dict[Split, int],
+    strategy_version: int,
+) -> CheckedMerge:
+    plan = sources.plan
+    layout = find_layout(sources.model, plan.grouping)
+    sorts = METHODS[plan.method].thinning is Trim and plan.density != 1
+    footprint = Footprint(sources.model.config, layout, sources.widths, lengths, sorts)
+    translation = translation_of(sources, layout)
+    return CheckedMerge(
+        job, plan, questions, footprint, translation, sizes, strategy_version=strategy_version
+    )
+
+
+def _with_room(job: _Checked, site: Site, findings: Findings) -> _Checked:
+    """Plan the workers and look at the disk. Then raise all that has been found, if anything."""
+    with findings.noting():
+        if site.staff and (pool_plan := site.staff(job)):
+            job = replace(job, planned=pool_plan.plan)
+    with findings.noting():
+        if site.folder:
+            check_disk(job, site.folder, downloads_here=not site.is_cluster)
+    findings.refuse_if_any()
+    return job
+
+
+def _worker_shape(job: CheckedJob) -> WorkerShape | None:
+    if job.planned is None:
+        return None
+    settings, ranks = job.planned.settings, job.planned.ranks
+    return WorkerShape(
+        device=settings.device,
+        dtype=settings.dtype,
+        ranks=ranks,
+        batch_size=settings.batch_size,
+        memory_bytes=job.footprint.need(settings, ranks).device,
+    )

@@ -1,0 +1,172 @@
+"""The check of a job's sources and method: that they can be merged, and into what."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from transformers import PreTrainedModel
+
+from merge_service.check.access import Access
+from merge_service.job.space import finetune_names
+from merge_service.spec import Merge, Models
+from workers.errors import Findings, InputError, suggest
+from workers.methods import METHODS
+from workers.models.adapter import Adapter
+from workers.models.aligned_sources import AlignedSources, Opened, open_source
+from workers.models.checkpoint import Checkpoint
+from workers.models.compatibility import check_base, compare_configs, differing_settings
+from workers.models.distance_check import check_distances
+from workers.models.layout import empty_model, find_layout, is_tied
+from workers.models.locate import locate, needs_download
+from workers.models.merged_config import merged_config
+from workers.models.pretrained import load_config, load_tokenizer
+from workers.models.tensor_files import StoredTensors
+from workers.models.vocabulary import vocabulary_of
+from workers.plan import Grouping, MergePlan, Source
+
+
+@dataclass(frozen=True)
+class CheckedSources:
+    """What the check found out about the sources. One that has a problem is left out."""
+
+    plan: MergePlan
+    model: PreTrainedModel  # the merged one, without weights
+    widths: list[float]  # each source's stored bytes for each element
+    are_alike: bool  # in their tokens' rows and their tying, and none an adapter
+
+    @property
+    def fingerprints(self) -> dict[str, str]:
+        """What must stay the same for stored scores to hold, by the job's key."""
+        found = {source.key: str(source.fingerprint) for source in self.plan.sources}
+        ends = getattr(self.model.config.get_text_config(), "eos_token_id", 0)
+        if isinstance(ends, list):
+            found["models.tokenizer's end tokens"] = str(ends)
+        if self.plan.tokenizer:
+            found["models.tokenizer"] = self.plan.sources[self.plan.tokenizer].key
+        return found
+
+
+def check_models(
+    models: Models,
+    merge: Merge,
+    seed: int,
+    access: Access | None,
+    commits: Mapping[str, str],
+    findings: Findings,
+) -> CheckedSources | None:
+    """Note every problem in `findings`. It returns None if the base itself is unusable."""
+    located = []
+    for key, name in models.by_key.items():
+        with findings.noting():
+            if access:
+                access.admit_model(key, name)
+            located.append(locate(key, name, commits.get(key)))
+    plan = _plan_method(merge, len(models.finetunes), seed, findings)
+    donor = "models.base"
+    with findings.noting():
+        donor = _tokenizer_key(models)
+    if not (located and located[0].key == "models.base"):
+        for source in located:
+            with findings.noting():
+                if not source.is_adapter:
+                    load_config(source)
+        return None
+    with findings.noting():
+        checked = _inspect(_comparable(located, donor, findings), donor, findings)
+        plan = replace(plan, sources=checked.plan.sources, tokenizer=checked.plan.tokenizer)
+        return replace(checked, plan=plan)
+    return None
+
+
+def _plan_method(merge: Merge, count: int, seed: int, findings: Findings) -> MergePlan:
+    grouping = Grouping(merge.layers_per_group, merge.split_attention)
+    if (method := METHODS.get(merge.method)) is None:
+        hint = suggest(merge.method, METHODS)
+        findings.add(f"merge.method: there is no method '{merge.method}'. {hint}")
+        return MergePlan((), "ties", grouping)
+    unused = {"density": not method.thinning, "normalize": method.normalizes is None}
+    for key in (key for key in unused if unused[key] and getattr(merge, key) is not None):
+        findings.add(f"merge.{key}: {merge.method} does not use it: remove the key.")
+    if method.needs_density and merge.density is None:
+        findings.add(
+            f"merge.density: {merge.method} needs one, such as 0.5, or [0.2, 1] to search."
+        )
+    if method.finetunes not in (None, count):
+        findings.add(
+            f"models.finetunes: {merge.method} goes from the base to one finetune, and there are "
+            f"{count}. To go between two finetunes, make one of them the base."
+        )
+    normalize = bool(method.normalizes) if merge.normalize is None else merge.normalize
+    density = None if isinstance(merge.density, tuple) else merge.density or 1.0
+    return MergePlan((), merge.method, grouping, normalize, density, seed)
+
+
+def _tokenizer_key(models: Models) -> str:
+    short = ["base", *finetune_names(models.finetunes)]
+    for (key, name), nickname in zip(models.by_key.items(), short, strict=True):
+        if models.tokenizer in (name, nickname):
+            return key
+    raise InputError(
+        f"models.tokenizer: it must name the base or a finetune. {suggest(models.tokenizer, short)}"
+    )
+
+
+def _comparable(located: Sequence[Source], donor: str, findings: Findings) -> list[Source]:
+    """The base, and the finetunes whose configs and tokenizers suit it."""
+    base, *finetunes = located
+    config, vocabulary, kept = check_base(base), load_tokenizer(base).get_vocab(), [base]
+    for source in finetunes:
+        with findings.noting():
+            if source.is_adapter:
+                Adapter(source, empty_model(config))
+            else:
+                compare_configs(source, config)
+            vocabulary_of(source, vocabulary)
+            if source.key == donor and not source.has_tokenizer:
+                findings.add(f"models.tokenizer: {source.location} was saved without one.")
+            for warning in differing_settings(source, base):
+                findings.add(warning, tolerated=True)
+            if not needs_download(source):
+                StoredTensors(source)  # so that a damaged file is held against this source alone
+            kept.append(source)
+    return kept
+
+
+def _inspect(located: Sequence[Source], donor: str, findings: Findings) -> CheckedSources:
+    """A hub model that is still to be downloaded is known by its config, until a worker has it."""
+    plan = _plan_of(located, donor)
+    model = empty_model(merged_config(plan))
+    opened: dict[Source, Opened] = {}
+    base = None if needs_download(located[0]) else Checkpoint(located[0], model)
+    for source in located:
+        with findings.noting():
+            if not (needs_download(source) or (source.is_adapter and base is None)):
+                opened[source] = (
+                    base if base and source is located[0] else open_source(source, base, model)
+                )
+    at_hand = _plan_of(list(opened), donor)
+    if base and at_hand.sources[at_hand.tokenizer] == plan.sources[plan.tokenizer]:
+        aligned = AlignedSources(at_hand, model, list(opened.values()))
+        check_distances(at_hand, aligned, find_layout(model, Grouping(1)), findings)
+    widths = [_width(source, opened.get(source)) for source in located]
+    return CheckedSources(plan, model, widths, _are_alike(located, model))
+
+
+def _plan_of(located: Sequence[Source], donor: str) -> MergePlan:
+    donors = (at for at, each in enumerate(located) if each.key == donor and each.has_tokenizer)
+    return MergePlan(tuple(located), "ties", Grouping(1), tokenizer=next(donors, 0))
+
+
+def _width(source: Source, opened: Opened | None) -> float:
+    if opened is None:
+        return 4 if source.is_adapter else getattr(load_config(source).dtype, "itemsize", 4)
+    headers = opened.headers.values()
+    return sum(tensor.nbytes for tensor in headers) / sum(tensor.numel() for tensor in headers)
+
+
+def _are_alike(located: Sequence[Source], model: PreTrainedModel) -> bool:
+    if any(source.is_adapter for source in located):
+        return False
+    vocabulary = load_tokenizer(located[0]).get_vocab()
+    configs = [model.config, *map(load_config, located)]
+    shapes = {(config.get_text_config().vocab_size, is_tied(config)) for config in configs}
+    return len(shapes) == 1 and all(vocabulary_of(s, vocabulary) == vocabulary for s in located[1:])

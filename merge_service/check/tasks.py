@@ -1,0 +1,135 @@
+"""The check of a job's tasks: that they load, fit the context, and keep the test apart."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from merge_service.check.access import Access
+from merge_service.check.sources import CheckedSources
+from merge_service.job_file import UPLOAD
+from merge_service.spec import Job
+from workers.errors import Findings, InputError
+from workers.evaluation.lengths import Lengths, Ruler, most_of
+from workers.evaluation.overlap import seen_in_training
+from workers.evaluation.questions import BuiltTask, build_task
+from workers.models.pretrained import load_tokenizer
+from workers.plan import QuestionPlan, ShownQuestion, Source, Split, TaskPlan
+from workers.spec import TableTask, Task
+from workers.tables import read_table
+
+
+@dataclass(frozen=True)
+class CheckedTasks:
+    """What the check found out about the tasks. One that could not be loaded is left out."""
+
+    plan: QuestionPlan
+    sizes: dict[Split, int]
+    lengths: Lengths
+    fingerprints: dict[str, str]
+    prompt: str
+    shown: dict[str, list[ShownQuestion]]
+
+
+def check_tasks(
+    job: Job,
+    access: Access | None,
+    sources: CheckedSources | None,
+    findings: Findings,
+    tolerant: bool,
+) -> CheckedTasks:
+    """Load the tasks and note their problems. With `tolerant`, overlap and length only warn."""
+    if job.train.subset < len(job.train.tasks):
+        findings.add("train.subset: it must allow at least one question for each task.")
+    for at in (at for at, task in enumerate(job.test.tasks) if task.floor is not None):
+        findings.add(f"test.tasks[{at}].floor: a test chooses nothing. Set it on a training task.")
+    for at, spec in enumerate(job.train.tasks):
+        if isinstance(spec, TableTask) and not 0 <= (spec.floor or 0) <= 1:
+            findings.add(f"train.tasks[{at}].floor: a table's score is a share, from 0 to 1.")
+    ruler = tokenizer = None
+    if sources:
+        tokenizer = sources.plan.sources[sources.plan.tokenizer]
+        ruler = Ruler(sources.model.config, load_tokenizer(tokenizer))
+    train = _build("train", job.train.tasks, access, tokenizer, findings)
+    test = _build("test", job.test.tasks, access, tokenizer, findings)
+    lengths = [Lengths()]
+    for task in train + test:
+        with findings.noting():
+            if ruler:
+                lengths.append(ruler.measure(task))
+                _note_overlong(task, ruler, findings, tolerant)
+    for task in test:
+        _note_overlap(task, train, findings, tolerant or job.test.allow_overlap)
+
+    train_size, test_size = (sum(task.size for task in tasks) for tasks in (train, test))
+    train_plans, test_plans = (tuple(task.plan for task in tasks) for tasks in (train, test))
+    return CheckedTasks(
+        plan=QuestionPlan(train_plans, test_plans, job.train.subset, job.seed, tokenizer),
+        sizes={"subset": min(job.train.subset, train_size), "train": train_size, "test": test_size},
+        lengths=most_of(lengths),
+        fingerprints={task.plan.key: task.fingerprint for task in train + test},
+        prompt=str(train[0].sets[0].questions[0][0].args[0]) if train else "",
+        shown={"train": _shown(train), "test": _shown(test)},
+    )
+
+
+def _shown(tasks: Sequence[BuiltTask]) -> list[ShownQuestion]:
+    return [ShownQuestion(at, *each) for at, task in enumerate(tasks) for each in task.shown()]
+
+
+def _build(
+    section: str,
+    tasks: Sequence[Task],
+    access: Access | None,
+    tokenizer: Source | None,
+    findings: Findings,
+) -> list[BuiltTask]:
+    built = []
+    for index, task in enumerate(tasks):
+        with findings.noting():
+            # Without a usable base, it cannot be said whether there is a template.
+            known = task if tokenizer else task.model_copy(update={"chat_template": False})
+            plan = _plan(f"{section}.tasks[{index}]", known, access, findings)
+            built.append(build_task(plan, tokenizer))
+    return built
+
+
+def _plan(key: str, task: Task, access: Access | None, findings: Findings) -> TaskPlan:
+    admitted = access.admit_task(key, task) if access else task
+    if not (isinstance(task, TableTask) and isinstance(admitted, TableTask)):
+        return TaskPlan(key, admitted)
+    if admitted.dataset.startswith(UPLOAD):
+        raise InputError(f"{key}.dataset: an upload exists only on its service. Give the file.")
+    known_as = task.dataset.partition("/")[2] if admitted is not task else task.dataset
+    return TaskPlan(key, task, read_table(key, admitted, known_as, findings))
+
+
+def _note_overlong(task: BuiltTask, ruler: Ruler, findings: Findings, tolerant: bool) -> None:
+    if excess := ruler.overlong(task):
+        tolerated = tolerant or task.plan.spec.truncate
+        remedy = (
+            "They lose their beginnings."
+            if tolerated
+            else "Shorten them, lower max_new_tokens, or set `truncate: true` to cut their starts."
+        )
+        findings.add(
+            f"{task.plan.key}: {len(excess):,} of {task.size:,} prompts, with their answers, do "
+            f"not fit the model's context of {ruler.context:,} tokens ({_listed(list(excess))}; "
+            f"up to {max(excess.values()):,} tokens too long). {remedy}",
+            tolerated,
+        )
+
+
+def _note_overlap(
+    task: BuiltTask, train: Sequence[BuiltTask], findings: Findings, tolerated: bool
+) -> None:
+    if seen := seen_in_training(task, train):
+        remedy = "" if tolerated else " Remove them, or set `test.allow_overlap: true`."
+        findings.add(
+            f"{task.plan.key}: {len(seen):,} of {task.size:,} test questions also stand in the "
+            f"training set ({_listed(seen)}), so its score is not held out.{remedy}",
+            tolerated,
+        )
+
+
+def _listed(numbers: Sequence[int]) -> str:
+    more = ", ..." if len(numbers) > 5 else ""
+    return f"question{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:5]))}{more}"

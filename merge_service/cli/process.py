@@ -1,0 +1,48 @@
+"""Settings for a process that is ours alone, such as a command's."""
+
+import atexit
+import gc
+import io
+import logging
+import os
+import signal
+import sys
+from types import FrameType
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    # A second Ctrl-C must not cut short the stopping of Ray's processes.
+    error = sys.exception()
+    while error and not isinstance(error, KeyboardInterrupt):
+        error = error.__context__
+    if error is None:
+        raise KeyboardInterrupt
+
+
+def quiet_libraries() -> None:
+    """Keep stderr for our own progress and errors. It must precede the libraries' import."""
+    os.environ.setdefault("TQDM_DISABLE", "1")
+    os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
+    os.environ.setdefault("HF_DATASETS_DISABLE_PROGRESS_BARS", "1")
+    for library in ("TRANSFORMERS", "DATASETS", "HF_HUB"):
+        os.environ.setdefault(f"{library}_VERBOSITY", "error")
+    logging.getLogger("lm_eval").setLevel(logging.ERROR)
+
+
+def prepare_process() -> None:
+    """Call it first, before any large library is imported."""
+    quiet_libraries()
+    # Looking through every installed package for pydantic's plugins would slow each command.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
+    # So would collecting garbage among the libraries' objects, as they load and at the end.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal cannot show must not cost the user the table.
+        sys.stdout.reconfigure(errors="replace")
+    for number in _STOP_SIGNALS:
+        # Under nohup, SIGHUP is ignored and must stay so.
+        if number != signal.SIGHUP or signal.getsignal(number) is not signal.SIG_IGN:
+            signal.signal(number, _interrupt)

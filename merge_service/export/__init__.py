@@ -1,0 +1,1 @@
+"""A merge as a model folder, with the recipe that makes it again."""

@@ -1,0 +1,95 @@
+"""`merge-service merge`: a model from its recipe."""
+
+import json
+from pathlib import Path
+from typing import TypeVar
+
+from pydantic import ValidationError
+from safetensors import SafetensorError
+
+from merge_service.atomic import staged_folder, vacant_folder
+from merge_service.check.mergekit_filters import translation_of
+from merge_service.check.sources import check_models
+from merge_service.export.mergekit_yaml import write_recipe
+from merge_service.export.recipe import FILE, FORMAT, Recipe
+from merge_service.job_file import resolve_models
+from merge_service.results import Problem
+from merge_service.spec import Merge, Models, explain
+from workers.errors import Findings, InputError, JobFailed, Problems, describe
+from workers.merging.stream_to_disk import write_merge
+from workers.methods import METHODS
+from workers.models.layout import empty_model, find_layout
+from workers.spec import Section
+
+_S = TypeVar("_S", bound=Section)
+
+
+def rebuild(path: Path, out: Path) -> list[Problem]:
+    """Write the model into `out`, and return the warnings about its sources.
+
+    Relative paths in the recipe start from its folder.
+    """
+    path = path / FILE if path.is_dir() else path
+    out = vacant_folder(out)
+    recipe = _load(path)
+    models, merge = _sections(recipe)
+    models = resolve_models(models, path.absolute().parent)
+    findings = Findings()
+    sources = check_models(models, merge, recipe.seed, None, {}, findings)
+    if sources is None or findings.problems:
+        raise findings.refusal()
+    for named, found in zip([recipe.base, *recipe.finetunes], sources.plan.sources, strict=True):
+        if named.fingerprint not in (None, found.fingerprint):
+            findings.add(
+                f"{found.key}: {found.location} is not the model that the recipe was made with. To "
+                "merge it all the same, remove its `fingerprint`."
+            )
+    layout = find_layout(sources.model, sources.plan.grouping)
+    if list(layout.groups) != recipe.groups:
+        findings.add(f"groups: these sources have {', '.join(layout.groups)}.")
+    findings.refuse_if_any()
+    model = empty_model(sources.model.config, recipe.dtype)
+    try:
+        with staged_folder(out, overwrite=False) as staging:
+            write_merge(sources.plan, model, recipe.weights + (recipe.densities or []), staging)
+            write_recipe(recipe, translation_of(sources, layout), staging)
+    except (OSError, SafetensorError) as error:
+        raise JobFailed(f"{out} cannot be written ({describe(error)}).") from None
+    return [Problem.of(warning) for warning in findings.warnings]
+
+
+def _load(path: Path) -> Recipe:
+    try:
+        data = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"The recipe {path} cannot be read: {error.strerror}.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"The recipe {path} is not JSON ({describe(error)}).") from None
+    if not (isinstance(data, dict) and isinstance(data.get("format"), int)):
+        raise InputError(f"The file {path} is no recipe: give a merged model's {FILE}.")
+    if data["format"] > FORMAT:
+        raise InputError(f"The recipe {path} is of a newer merge-service: upgrade to use it.")
+    return _parsed(Recipe, data)
+
+
+def _parsed(kind: type[_S], data: object) -> _S:
+    try:
+        return kind.model_validate(data)
+    except ValidationError as invalid:
+        raise Problems([explain(error, "The recipe") for error in invalid.errors()]) from None
+
+
+def _sections(recipe: Recipe) -> tuple[Models, Merge]:
+    """The recipe's sources and method, in the form that a job gives them."""
+    base, *finetunes = names = [
+        f"{source.model}@{source.revision}" if source.revision else source.model
+        for source in (recipe.base, *recipe.finetunes)
+    ]
+    merge = recipe.model_dump(include={"method", "layers_per_group", "split_attention"})
+    if method := METHODS.get(recipe.method):
+        if method.normalizes is not None or recipe.normalize:
+            merge["normalize"] = recipe.normalize
+        if method.thinning or recipe.densities or recipe.density != 1:
+            merge["density"] = (0.01, 1) if recipe.densities else recipe.density
+    models = {"base": base, "finetunes": finetunes, "tokenizer": names[recipe.tokenizer]}
+    return _parsed(Models, models), _parsed(Merge, merge)

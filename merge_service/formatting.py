@@ -1,0 +1,105 @@
+"""Results and statuses as text, for the terminal and for the model card."""
+
+import re
+from collections.abc import Sequence
+from datetime import timedelta
+
+from merge_service.results import Result, Scores, Status
+
+MISSES_A_FLOOR = "The merge misses a floor on the training set"
+
+
+def score_rows(result: Result) -> list[list[str]]:
+    """A header, a row for each optimum, and a row for each baseline."""
+    mark = " (selected)" if result.final else " (best so far)"
+    named: list[tuple[str, Scores]] = [
+        (f"cluster {optimum.cluster}{mark if optimum.selected else ''}", optimum)
+        for optimum in result.optima
+    ]
+    named += [(baseline.name, baseline) for baseline in result.baselines]
+    rows = [["Model", "Subset", "Train", "Test", "95% interval"]]
+    for name, scores in named:
+        cells = [
+            "failed" if score is None and scores.error else format_score(score)
+            for score in (scores.subset_score, scores.train_score, scores.test_score)
+        ]
+        interval = " to ".join(map(format_score, scores.test_interval or [None]))
+        rows.append([name, *cells, interval])
+    return rows
+
+
+def front_rows(result: Result) -> list[list[str]]:
+    """A header, and each training task's score for the front and the baselines."""
+    named: list[tuple[str, Scores]] = [
+        (f"front {at}{' (selected)' * point.selected}", point)
+        for at, point in enumerate(result.front)
+    ]
+    named += [(baseline.name, baseline) for baseline in result.baselines]
+    titles = [t.name if t.floor is None else f"{t.name} (floor {t.floor:g})" for t in result.tasks]
+    rows = [["Model", *titles, "Train", "Test"]]
+    for name, scores in named:
+        by_task: Sequence[float | None] = scores.train_task_scores or [None] * len(titles)
+        rows.append([name, *map(format_score, [*by_task, scores.train_score, scores.test_score])])
+    return rows
+
+
+def floor_note(result: Result, scores: Scores) -> str:
+    """Say which floors a merge misses on the training set, or return an empty string."""
+    missed = [
+        f"{task.name} scores {format_score(score)} against {task.floor:g}"
+        for task, score in zip(result.tasks, scores.train_task_scores, strict=False)
+        if task.floor is not None and score < task.floor
+    ]
+    return f"{MISSES_A_FLOOR}: {', '.join(missed)}." if missed else ""
+
+
+def cut_off_note(scores: Scores) -> str:
+    """Say how many of a merge's answers ran into max_new_tokens, if any did."""
+    shares = {"training": scores.train_cut_off, "test": scores.test_cut_off}
+    parts = [f"{share:.1%} in {split}" for split, share in shares.items() if share]
+    return (
+        f"Answers of the selected merge that max_new_tokens cut off: {', '.join(parts)}."
+        if parts
+        else ""
+    )
+
+
+def format_score(score: float | None) -> str:
+    return "-" if score is None else f"{score:.3f}"
+
+
+def activity(status: Status) -> str:
+    """Say what a job is doing, as in "generation 3 of 60"."""
+    if status.jobs_ahead:
+        return f"queued behind {status.jobs_ahead} job{'s' * (status.jobs_ahead > 1)}"
+    return status.stage or status.state
+
+
+def time_left(status: Status) -> str:
+    seconds = status.seconds_left
+    return "" if seconds is None else f"{timedelta(seconds=round(seconds))} left"
+
+
+def bests(status: Status) -> str:
+    """Put the best score so far, and each cluster's, into a few words."""
+    if status.best_score is None:
+        return ""
+    each = ", ".join(f"{best.cluster}: {format_score(best.score)}" for best in status.cluster_bests)
+    return f"best {format_score(status.best_score)}" + (f" (cluster {each})" if each else "")
+
+
+def printable(text: str) -> str:
+    """Replace control characters, so that another user's job name cannot steer this terminal."""
+    return re.sub(r"[\x00-\x08\x0a-\x1f\x7f-\x9f]", "\N{REPLACEMENT CHARACTER}", text)
+
+
+def choice_note(result: Result) -> str | None:
+    """Explain the selection where the training scores did not make it."""
+    if result.chosen_by != "search" or result.selected.origin != "centre":
+        return None
+    if not result.final:
+        return "Cluster 0 is where the search stands. It is scored when the search ends."
+    best = max(result.optima, key=lambda optimum: (optimum.train_score or 0, optimum.selected))
+    return "Within this budget the search selects, not the training scores." + (
+        f" By those, cluster {best.cluster} is the best." * (not best.selected)
+    )

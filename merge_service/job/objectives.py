@@ -1,0 +1,99 @@
+"""A job with several tasks: the floors that they must keep, and the front between them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from merge_service.job_file import UPLOAD
+from merge_service.results import TrainingTask
+from merge_service.spec import Job
+from workers.plan import Outcome
+from workers.spec import TableTask, Task
+
+# So many candidates from the subset's front are scored on the whole training set.
+FRONT_OFFERS = 6
+
+
+def front_offers(job: Job) -> int:
+    """Return how many candidates from the front between the tasks join the final choice."""
+    return FRONT_OFFERS if len(job.train.tasks) > 1 else 0
+
+
+def offer_count(job: Job, clusters: int) -> int:
+    """The most merges that compete in the final choice: two for each cluster, and the front's."""
+    return 2 * clusters + front_offers(job)
+
+
+def task_name(task: Task) -> str:
+    if not isinstance(task, TableTask):
+        return task.task
+    is_file = Path(task.dataset).is_absolute() or task.dataset.startswith(UPLOAD)
+    return Path(task.dataset).name if is_file else task.dataset
+
+
+def training_tasks(job: Job) -> list[TrainingTask]:
+    """List the training tasks with their floors. Tasks that share a name are numbered."""
+    names = list(map(task_name, job.train.tasks))
+    return [
+        TrainingTask(name=f"{name} [{at}]" if names.count(name) > 1 else name, floor=task.floor)
+        for at, (name, task) in enumerate(zip(names, job.train.tasks, strict=True))
+    ]
+
+
+def floors(job: Job) -> dict[int, float]:
+    """Return each floor under the index of its training task."""
+    return {at: task.floor for at, task in enumerate(job.train.tasks) if task.floor is not None}
+
+
+def shortfall(job: Job, outcome: Outcome) -> float:
+    """Return the sum of the amounts by which a merge's tasks are below their floors."""
+    if outcome.score is None:
+        return np.inf
+    return sum(max(0.0, floor - outcome.task_scores[at]) for at, floor in floors(job).items())
+
+
+def merit(job: Job, outcome: Outcome) -> tuple[float, float]:
+    """Return the key that merges are ordered by: floors first, then the score. Higher is better."""
+    return -shortfall(job, outcome), -np.inf if outcome.score is None else outcome.score
+
+
+def steering(job: Job, outcomes: Sequence[Outcome]) -> list[float | None]:
+    """A generation's scores as its optimizer is told them.
+
+    One that misses a floor gets the worst score of those that keep all, less its shortfall.
+    """
+    missing = [None if each.score is None else shortfall(job, each) for each in outcomes]
+    if len(set(missing) - {None}) <= 1:
+        return [outcome.score for outcome in outcomes]
+    pairs = list(zip((outcome.score for outcome in outcomes), missing, strict=True))
+    worst = min((score for score, short in pairs if score is not None and not short), default=0.0)
+    return [worst - short if short else score for score, short in pairs]
+
+
+def undominated(task_scores: Sequence[Sequence[float]]) -> list[int]:
+    """Return the indices of the front: the merges that no other beats without a loss elsewhere.
+
+    They come in falling order of the first task's score.
+    """
+    scores = np.array(task_scores, float)
+    kept: list[int] = []
+    # Whatever dominates a point comes before it in this order.
+    for at in sorted(range(len(scores)), key=lambda at: tuple(-scores[at])):
+        if not (scores[kept] >= scores[at]).all(axis=1).any():
+            kept.append(at)
+    return kept
+
+
+def spread(task_scores: Sequence[Sequence[float]], most: int) -> list[int]:
+    """Pick up to `most` points of the front: each task's best, and then the farthest apart."""
+    front = undominated(task_scores)
+    if len(front) <= most:
+        return front
+    scores = np.array(task_scores, float)[front]
+    scaled = scores / np.maximum(np.ptp(scores, axis=0), 1e-12)
+    taken = list(dict.fromkeys(scaled.argmax(axis=0).tolist()))[:most]
+    while len(taken) < most:
+        distances = np.square(scaled[:, None] - scaled[taken]).sum(axis=-1).min(axis=1)
+        taken.append(int(distances.argmax()))
+    return [front[at] for at in sorted(taken)]

@@ -1,0 +1,51 @@
+"""The search space: a weight for each finetune and group and, if it is searched, a density."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from merge_service.spec import Job
+from workers.errors import Findings
+from workers.plan import Weights, snap_density
+
+
+def searches_density(job: Job) -> bool:
+    return isinstance(job.merge.density, tuple)
+
+
+def ranges_of(job: Job, groups: int, findings: Findings) -> tuple[np.ndarray, np.ndarray]:
+    """Return the bounds of the search and those of its start, each as [low or high, row, group]."""
+    bounds, starts = [job.merge.weight_range], [job.optimizer.init_range]
+    if not bounds[0][0] <= starts[0][0] <= starts[0][1] <= bounds[0][1]:
+        findings.add(
+            f"optimizer.init_range: {list(starts[0])} must lie within merge.weight_range, "
+            f"{list(bounds[0])}."
+        )
+    if isinstance(density := job.merge.density, tuple):
+        bounds, starts = [*bounds, density], [*starts, density]
+    rows = len(job.models.finetunes)
+    both = np.array([bounds, starts], np.float32).swapaxes(1, 2).repeat(rows, axis=2)
+    bound, start = both[..., None].repeat(groups, axis=3)
+    return bound, start
+
+
+def as_points(job: Job, population: Any) -> list[Weights]:
+    """Turn an array of candidates into lists, with the shortest decimals that keep each float32."""
+    points = np.asarray(population, np.float32).astype(str).astype(float).tolist()
+    count = len(job.models.finetunes)
+    return [p[:count] + [list(map(snap_density, row)) for row in p[count:]] for p in points]
+
+
+def parted(job: Job, point: Weights) -> dict[str, Weights | None]:
+    """Split a point of the search into the `weights` and `densities` that a result states."""
+    count = len(job.models.finetunes)
+    return {"weights": point[:count], "densities": point[count:] or None}
+
+
+def finetune_names(finetunes: Sequence[str]) -> list[str]:
+    """Name each finetune by its hub id or its folder. Those that share a name are numbered."""
+    names = [Path(name).name if Path(name).is_absolute() else name for name in finetunes]
+    taken = [*names, "base", "uniform"]
+    return [f"{name} [{i}]" if taken.count(name) > 1 else name for i, name in enumerate(names)]

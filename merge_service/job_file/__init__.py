@@ -1,0 +1,88 @@
+"""Read a job file, and settle which of its names are local paths."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from merge_service import limits
+from merge_service.job_file.parsing import parse_text
+from merge_service.spec import Job, Models, parse_job, salvage_job
+from workers.errors import Findings, InputError
+from workers.hub_ids import HUB_ID
+from workers.tables import READERS
+
+UPLOAD = "upload:"
+
+
+def load_job(path: Path, findings: Findings | None = None) -> Job:
+    """The job in a YAML or JSON file, with its local paths made absolute.
+
+    With `findings`, bad keys are noted there, as long as a job is left without them.
+    """
+    noted = findings or Findings()
+    job = salvage_job(read_job_file(path), noted)
+    if findings is None:
+        noted.refuse_if_any()
+    return resolve_paths(job, path.absolute().parent)
+
+
+def read_job_file(path: Path) -> Any:
+    try:
+        with path.open("rb") as file:
+            content = file.read(limits.JOB_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"The job file {path} cannot be read: {error.strerror}.") from None
+    return parse_text(content, f"The job file {path}", is_json=path.suffix.lower() == ".json")
+
+
+def given_job(job: Job | dict[str, Any] | Path | str, findings: Findings) -> Job:
+    """The job that a program passed, with its paths made absolute and its bad keys noted."""
+    if isinstance(job, os.PathLike | str):
+        return load_job(Path(job).expanduser(), findings)
+    data = job.model_dump(exclude_unset=True) if isinstance(job, Job) else _with_text_paths(job)
+    return resolve_paths(salvage_job(data, findings), Path.cwd())
+
+
+def resolve_paths(job: Job, folder: Path) -> Job:
+    """Make local paths absolute, starting from `folder`. What stays relative is a hub id."""
+    # A key that is left out stays so, as the search may choose its value.
+    data = job.model_dump(exclude_unset=True)
+    data["models"] = resolve_models(job.models, folder).model_dump(exclude_unset=True)
+    for task in data["train"]["tasks"] + data.get("test", {}).get("tasks", []):
+        if (name := task.get("dataset")) and not name.startswith(UPLOAD):
+            is_file = Path(name).suffix.lower() in READERS
+            task["dataset"] = _local(name, folder) if is_file else _local_or_hub(name, folder)
+        if task.get("include_path"):
+            task["include_path"] = _local(task["include_path"], folder)
+    return parse_job(data)
+
+
+def resolve_models(models: Models, folder: Path) -> Models:
+    """Make the paths of the models absolute, as `resolve_paths` does."""
+    base, *finetunes = names = [_local_or_hub(name, folder) for name in models.by_key.values()]
+    resolved = {"base": base, "finetunes": finetunes}
+    # It may also be a finetune's short name, which is no path.
+    tokenizer = _local_or_hub(models.tokenizer, folder)
+    if models.tokenizer != "base" and tokenizer in names:
+        resolved["tokenizer"] = tokenizer
+    return models.model_copy(update=resolved)
+
+
+def _local(name: str, folder: Path) -> str:
+    return os.path.abspath(folder / os.path.expanduser(name))  # noqa: PTH100, PTH111
+
+
+def _local_or_hub(name: str, folder: Path) -> str:
+    # `models/bsae` beside a folder `models` is a misspelt path, not a hub id.
+    hub_id = HUB_ID.fullmatch(name)
+    is_hub = hub_id and (hub_id["revision"] or not (folder / hub_id["owner"]).is_dir())
+    return name if is_hub else _local(name, folder)
+
+
+def _with_text_paths(data: Any) -> Any:
+    """A program may give a `Path` wherever a file has text. It is never a hub id."""
+    if isinstance(data, dict):
+        return {key: _with_text_paths(value) for key, value in data.items()}
+    if isinstance(data, list):
+        return [_with_text_paths(value) for value in data]
+    return str(data.expanduser().absolute()) if isinstance(data, Path) else data

@@ -1,0 +1,42 @@
+"""Released functions for checks, searches and recipes."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from merge_service.check.access import Access
+from merge_service.check.checked_job import CheckedJob
+from merge_service.check.sources import CheckedSources, check_models
+from merge_service.export import rebuild as rebuilding
+from merge_service.results import ChosenBy, Result
+from merge_service.search.final_scores import score_choice
+from merge_service.search.loop import Search
+from merge_service.search.score_cache import Scoring
+from merge_service.search.selection import choose
+from merge_service.spec import Job
+from merge_service.strategies.strategy import Strategy, strategy_class
+from merge_service.terminal.tables import print_warnings
+from workers.errors import Findings
+
+AUTO = "auto"
+
+
+def check_sources(
+    job: Job, access: Access | None, commits: Mapping[str, str], findings: Findings
+) -> CheckedSources | None:
+    return check_models(job.models, job.merge, job.seed, access, commits, findings)
+
+
+def chooser(job: Job, clusters: int, train_questions: int) -> ChosenBy:
+    return strategy_class(job, version=1).chooser(job, clusters, train_questions)
+
+
+def optimizer_for(job: Job, groups: int, generations: int) -> Strategy:
+    return strategy_class(job, version=1)(job, groups, generations)
+
+
+def conclude(job: CheckedJob, search: Search, scoring: Scoring, earlier: Result | None) -> Result:
+    return score_choice(job, search, choose(job, search, scoring, earlier), scoring)
+
+
+def rebuild(path: Path, out: Path) -> None:
+    print_warnings(rebuilding.rebuild(path, out))

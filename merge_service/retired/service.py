@@ -1,0 +1,47 @@
+"""Released parts of the coordinator."""
+
+from typing import Any
+
+from merge_service.check.job import Site
+from merge_service.search.progress import Turn
+from merge_service.service import export_task, landscape_task, runner
+from merge_service.service.pool_keeper import PoolKeeper
+from merge_service.service.work_queue import WorkQueue
+from merge_service.store.followups import Followup
+from merge_service.store.home import Home
+
+
+def make_export(export: Followup, home: Home, site: Site, crew: PoolKeeper, turn: Turn) -> None:
+    export_task.make_export(export, home, site, crew, turn)
+
+
+def score_landscape(
+    landscape: Followup, home: Home, site: Site, crew: PoolKeeper, turn: Turn
+) -> None:
+    landscape_task.score_landscape(landscape, home, site, crew, turn)
+
+
+def _of_the_queue(name: str) -> Any:
+    return property(
+        lambda self: getattr(self._queue, name),
+        lambda self, value: setattr(self._queue, name, value),
+    )
+
+
+class Runner(runner.Runner):
+    """A runner that has a queue of its own, and shows that queue's state."""
+
+    changed = _of_the_queue("_changed")
+    checked = _of_the_queue("_checked")
+    frees_devices = _of_the_queue("_frees_devices")
+    turn = _of_the_queue("turn")
+    unrecorded = _of_the_queue("_unrecorded")
+
+    def __init__(self, home: Home, site: Site, crew: PoolKeeper) -> None:
+        super().__init__(home, site, crew, WorkQueue(home.store, crew.interrupt))
+
+    def interrupt(self, id: str) -> None:
+        self._queue.interrupt(id)
+
+    def queue(self) -> list[str]:
+        return self._queue.job_ids()

@@ -1,0 +1,109 @@
+"""The best so far of a job that has not come to its end, in the shape of a result."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from merge_service.job.baselines import baseline_points
+from merge_service.job.objectives import floors, merit, training_tasks
+from merge_service.job.space import finetune_names, parted
+from merge_service.results import Baseline, Optimum, Result
+from merge_service.spec import Job
+from merge_service.store import Store
+from merge_service.store.scores import Candidate
+from merge_service.strategies.strategy import strategy_class
+from workers.plan import Outcome, Split, Weights, Work
+
+
+def latest_result(store: Store, job_id: str) -> Result | None:
+    """The final result, unless the job has none or has searched on since."""
+    result = store.jobs.result(job_id)
+    is_current = result and result.evaluations == store.jobs.get(job_id).evaluations
+    return result if is_current else _standings(store, job_id)
+
+
+def _standings(store: Store, job_id: str) -> Result | None:
+    """Each cluster's best candidate, with whatever scores it has. None before the first score."""
+    stored = store.jobs.get(job_id)
+    if not (bests := _bests(store, job_id, stored.spec)):
+        return None
+
+    def final(weights: Weights, split: Split) -> Outcome:
+        return store.scores.final(job_id, Work(weights, split)) or Outcome()
+
+    splits: tuple[Split, ...] = ("test", "subset", "train")
+    leader = max(bests, key=lambda cluster: merit(stored.spec, bests[cluster].outcome))
+    shown, selected = bests, leader
+    origin: Literal["centre", "member"] = "member"
+    strategy = strategy_class(stored.spec, stored.strategy_version)
+    if strategy.asks_new_questions and (centres := store.scores.centres(job_id)):
+        # Its candidates are asked too few questions for the best of them to mean anything.
+        shown = {at: Candidate(each, final(each, "subset")) for at, each in enumerate(centres)}
+        selected, origin = 0, "centre"
+    optima = [
+        Optimum(
+            cluster=cluster,
+            selected=cluster == selected,
+            origin=origin,
+            **parted(stored.spec, each.weights),
+            **scores_of(final(each.weights, "test"), each.outcome, final(each.weights, "train")),
+        )
+        for cluster, each in shown.items()
+    ]
+    names, groups = finetune_names(stored.spec.models.finetunes), len(optima[0].weights[0])
+    baselines = [
+        Baseline(name=name, **scores_of(*(final(weights, split) for split in splits)))
+        for name, weights in baseline_points(stored.spec, groups).items()
+    ]
+    overview = stored.overview
+    return Result(
+        name=stored.spec.name,
+        finetunes=names,
+        groups=overview.groups if overview else [f"group {group}" for group in range(groups)],
+        optima=optima,
+        baselines=[baseline for baseline in baselines if baseline.subset_score is not None],
+        generations=stored.evaluations // stored.spec.optimizer.population,
+        evaluations=stored.evaluations,
+        failed_evaluations=store.scores.failures(job_id),
+        answers_generated=stored.evaluations * len(bests[leader].outcome.question_scores),
+        final=False,
+        chosen_by="search",
+        tasks=training_tasks(stored.spec),
+    )
+
+
+def _bests(store: Store, job_id: str, job: Job) -> dict[int, Candidate]:
+    """The best candidate that is in no cluster counts for the nearest one."""
+    centres = store.scores.centres(job_id)
+    found = {at: store.scores.best(job_id, at, floors(job)) for at in range(len(centres))}
+    bests = {cluster: best for cluster, best in found.items() if best}
+    if stray := store.scores.best(job_id, None, floors(job)):
+        cluster = nearest(np.array(centres), stray.weights) if centres else 0
+        rivals = (bests.get(cluster, stray), stray)
+        bests[cluster] = max(rivals, key=lambda rival: merit(job, rival.outcome))
+    return dict(sorted(bests.items()))
+
+
+def nearest(centres: np.ndarray, weights: Weights) -> int:
+    """Return the index of the centre that lies nearest to the weights."""
+    return int(np.square(centres - weights).sum(axis=(1, 2)).argmin())
+
+
+def scores_of(test: Outcome, subset: Outcome, train: Outcome) -> dict[str, Any]:
+    """Gather a merge's outcomes on the three splits into the fields of `Scores`."""
+    return {
+        "subset_score": subset.score,
+        "train_score": train.score,
+        "test_score": test.score,
+        "test_interval": test.interval,
+        "train_task_scores": train.task_scores,
+        "test_task_scores": test.task_scores,
+        "train_cut_off": _cut_off_share(train),
+        "test_cut_off": _cut_off_share(test),
+        "error": train.error or test.error or subset.error,
+    }
+
+
+def _cut_off_share(outcome: Outcome) -> float | None:
+    written = sum(answer is not None for answer in outcome.answers)
+    return len(outcome.cut_off) / written if written else None

@@ -1,0 +1,109 @@
+"""Tell the optimizer of a generation, and keep a summary of what came of it."""
+
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from merge_service.results import ClusterScores, Generation
+from merge_service.store import Store
+from merge_service.store.scores import Candidate
+from merge_service.strategies.strategy import NO_CLUSTER, strategy_class
+from workers.plan import Outcome, Weights
+
+# Generations. A search that starts near the base may well score nothing in its first.
+TIES_TO_WARN = 2
+_ALL_TIE = "All candidates so far have the same score"
+
+
+@dataclass(frozen=True)
+class Member:
+    """A scored candidate, and the cluster that it belongs to."""
+
+    weights: Weights
+    outcome: Outcome  # its scores alone
+    cluster: int | None
+
+    @property
+    def score(self) -> float | None:
+        return self.outcome.score
+
+
+class History:
+    """A stored job's strategy, with all the candidates that it has been told of."""
+
+    def __init__(self, store: Store, job_id: str, groups: int) -> None:
+        stored = store.jobs.get(job_id)
+        strategy = strategy_class(stored.spec, stored.strategy_version)
+        self.optimizer = strategy(stored.spec, groups, stored.schedule)
+        self.members: list[Member] = []
+        self._scores = store.scores
+        self._jobs = store.jobs
+        self._id = job_id
+        self._told = 0
+        self._warn_at = min(TIES_TO_WARN, stored.generations)
+        self._all_tie = True
+        self._recorded = store.scores.generation_count(job_id)
+
+    def tell(self, candidates: Sequence[Candidate]) -> None:
+        weights = [candidate.weights for candidate in candidates]
+        outcomes = [Outcome(c.outcome.score, task_scores=c.outcome.task_scores) for c in candidates]
+        labels = self.optimizer.learn(weights, [candidate.outcome for candidate in candidates])
+        clusters = [None if label == NO_CLUSTER else label for label in labels]
+        members = list(map(Member, weights, outcomes, clusters))
+        self.members += members
+        self._told += 1
+        if self._told > self._recorded:
+            subset = max(len(candidate.outcome.question_scores) for candidate in candidates)
+            summary = _summarise(self._told, members, subset)
+            self._scores.add_generation(self._id, summary, clusters, self.optimizer.centres())
+        if self._all_tie:
+            self._watch_for_ties(candidates)
+
+    def _watch_for_ties(self, candidates: Sequence[Candidate]) -> None:
+        scores = {member.score for member in self.members} - {None}
+        self._all_tie = len(scores) == 1
+        if self._all_tie and self._told == self._warn_at:
+            sample = next(
+                (c.outcome.sample for c in candidates if c.outcome.sample is not None), None
+            )
+            warning = (
+                f"{_ALL_TIE}, {scores.pop():.3g}, so the search has nothing to go by. Look at the "
+                "prompt, the scorer, max_new_tokens and optimizer.init_range."
+            ) + ("" if sample is None else f" One answer began: {sample!r}")
+            self._jobs.replace_warning(self._id, _ALL_TIE, warning)
+        elif not self._all_tie and self._told > self._warn_at:
+            self._jobs.replace_warning(self._id, _ALL_TIE, None)
+
+
+def restore(store: Store, job_id: str) -> None:
+    """Replay scores that have no summaries, as those from a store of version 1."""
+    stored = store.jobs.get(job_id)
+    whole = stored.evaluations // stored.spec.optimizer.population
+    if store.scores.generation_count(job_id) >= whole:
+        return
+    history = History(store, job_id, len(store.scores.candidates(job_id, 0)[0].weights[0]))
+    for generation in range(whole):
+        history.optimizer.ask()
+        candidates = [c for _, c in sorted(store.scores.candidates(job_id, generation).items())]
+        if any(candidate.outcome.score is not None for candidate in candidates):
+            history.tell(candidates)
+
+
+def _summarise(number: int, members: Sequence[Member], subset: int) -> Generation:
+    scores = [member.score for member in members if member.score is not None]
+    clusters = []
+    for cluster in sorted({member.cluster for member in members if member.cluster is not None}):
+        own = [member.score for member in members if member.cluster == cluster]
+        scored = [score for score in own if score is not None]
+        best, median = (max(scored), statistics.median(scored)) if scored else (None, None)
+        clusters.append(ClusterScores(cluster=cluster, size=len(own), best=best, median=median))
+    return Generation(
+        number=number,
+        best=max(scores),
+        median=statistics.median(scores),
+        failed=len(members) - len(scores),
+        unclustered=sum(member.cluster is None for member in members),
+        clusters=clusters,
+        evaluations=number * len(members),
+        answers=number * len(members) * subset,
+    )

@@ -1,0 +1,57 @@
+"""The work under way, and how far it has come, counted in answers."""
+
+import threading
+import time
+from dataclasses import dataclass, field
+
+from merge_service.store.followups import Followup
+
+
+class Progress:
+    """Counts a job's answers against those that it expects, to tell the time that is left."""
+
+    def __init__(self) -> None:
+        self.stage = "starting the workers"
+        self.waiting_for: str | None = None
+        self._planned = self._total = 1
+        self._done = 0
+        # The rate leaves out loading, and all that a resumed job took from the store.
+        self._first_at: float | None = None
+        self._timed = 0
+
+    def expect(self, answers: int) -> None:
+        self._planned = self._total = answers
+
+    def spare(self, answers: int) -> None:
+        """Note that so many of the expected answers will probably not be needed."""
+        self._total = max(1, self._planned - answers)
+
+    def skip(self, answers: int) -> None:
+        self._done += answers
+
+    def advance(self, answers: int) -> None:
+        self._done += answers
+        if self._first_at is None:
+            self._first_at = time.monotonic()
+        else:
+            self._timed += answers
+
+    @property
+    def fraction(self) -> float:
+        return min(1.0, self._done / self._total)
+
+    @property
+    def seconds_left(self) -> float | None:
+        if self._first_at is None or not self._timed:
+            return None
+        return max(0, self._total - self._done) * (time.monotonic() - self._first_at) / self._timed
+
+
+@dataclass
+class Turn:
+    """One spell of work on a job or a follow-up. Setting `stop` calls it off."""
+
+    id: str
+    followup: Followup | None = None
+    progress: Progress = field(default_factory=Progress)
+    stop: threading.Event = field(default_factory=threading.Event)

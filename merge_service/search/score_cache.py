@@ -1,0 +1,122 @@
+"""Get merges scored: from the store if they were scored before, else by the workers."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from merge_service.check.checked_job import CheckedJob
+from merge_service.search.draft_sources import with_drafts
+from merge_service.search.history import TIES_TO_WARN
+from merge_service.search.progress import Progress
+from merge_service.store import Store
+from merge_service.store.scores import Candidate
+from workers.errors import JobFailed
+from workers.plan import Outcome, Weights, Work
+
+if TYPE_CHECKING:
+    from workers.cluster.pool import Pool
+
+
+class Scoring:
+    """Gets a job's merges scored. Each score is in the store before anything is done with it."""
+
+    def __init__(
+        self, job_id: str, job: CheckedJob, store: Store, pool: "Pool", progress: Progress
+    ) -> None:
+        self._id = job_id
+        self._job = job
+        self._store = store
+        self._pool = pool
+        self.progress = progress
+        self._seen: dict[str, tuple[int, int]] = {}  # where weights stand: generation, position
+        self._start_clock()
+
+    def baselines(self) -> None:
+        """Score the baselines on the subset. That is no part of the search, or of its hours."""
+        self.finish([Work(weights, "subset") for weights in self._job.baselines.values()])
+        self._start_clock()
+
+    def is_out_of_time(self, generation: int) -> bool:
+        """Whether budget.hours forbids beginning this generation. A begun one is finished."""
+        hours = self._job.spec.budget.hours
+        if hours is None or generation == 0 or self._store.scores.candidates(self._id, generation):
+            return False
+        used = self._store.jobs.get(self._id).search_seconds / (hours * 3600)
+        fitting = max(generation, math.ceil(generation / max(used, 1e-9)))
+        each = self._job.spec.optimizer.population * self._job.sizes["subset"]
+        self.progress.spare(max(0, self._job.generations - fitting) * each)
+        return used >= 1
+
+    def generation(self, generation: int, asked: Sequence[Weights]) -> list[Candidate]:
+        """The generation's candidates, scored on the subset."""
+        known = self._store.scores.candidates(self._id, generation)
+        self.progress.skip(len(known) * self._job.sizes["subset"])
+        turn = self._job.strategy.turn(generation)
+        places: dict[str, list[int]] = {}  # equal candidates are scored once
+        for position, weights in enumerate(asked):
+            places.setdefault(repr((turn, weights)), []).append(position)
+
+        def record(positions: list[int], outcome: Outcome) -> None:
+            if generation >= TIES_TO_WARN:
+                outcome = replace(outcome, sample=None)
+            for position in (position for position in positions if position not in known):
+                own = outcome if position == positions[0] else replace(outcome, transcript={})
+                known[position] = Candidate(asked[position], own)
+                self._record(generation, position, known[position])
+
+        new = []
+        for key, positions in places.items():
+            if positions[0] in known:
+                record(positions, known[positions[0]].outcome)
+            elif key in self._seen:
+                then, position = self._seen[key]
+                record(positions, self._store.scores.candidates(self._id, then)[position].outcome)
+            else:
+                new.append(positions)
+        if new:
+            earlier = self._store.scores.transcripts(self._id, generation - 1)
+            works = with_drafts([asked[positions[0]] for positions in new], earlier, turn)
+            for index, outcome in self._pool.score(works):
+                record(new[index], outcome)
+
+        scored = {key: at[0] for key, at in places.items() if not known[at[0]].outcome.error}
+        self._seen |= {key: (generation, position) for key, position in scored.items()}
+        if not scored:
+            # So that they are scored again once the cause is mended.
+            self._store.scores.forget_generation(self._id, generation)
+            raise JobFailed(
+                f"Every candidate of generation {generation + 1} failed: {known[0].outcome.error}"
+            )
+        return [known[position] for position in range(len(asked))]
+
+    def finish(self, works: Sequence[Work]) -> None:
+        """Score merges outside the generations, unless their scores are already stored."""
+        missing: list[Work] = []
+        for work in works:
+            stored = self._store.scores.final(self._id, work)
+            if (stored and not stored.error) or work in missing or not self._job.sizes[work.split]:
+                self.progress.skip(self._job.sizes[work.split])
+            else:
+                missing.append(work)
+        for index, outcome in self._pool.score(missing):
+            self._store.scores.add_final(self._id, missing[index], outcome)
+            self.progress.advance(self._job.sizes[missing[index].split])
+
+    def final(self, work: Work) -> Outcome:
+        """The outcome of finished work. A split with no questions gives no score."""
+        return self._store.scores.final(self._id, work) or Outcome()
+
+    def finalists(self) -> list[Weights]:
+        """Return every merge that was ever scored on the whole training set."""
+        return self._store.scores.finalists(self._id, "train")
+
+    def _start_clock(self) -> None:
+        self._search_began = time.monotonic() - self._store.jobs.get(self._id).search_seconds
+
+    def _record(self, generation: int, position: int, candidate: Candidate) -> None:
+        seconds = time.monotonic() - self._search_began
+        self._store.scores.add_candidate(self._id, generation, position, candidate, seconds)
+        self.progress.stage = f"generation {generation + 1} of {self._job.generations}"
+        self.progress.advance(self._job.sizes["subset"])

@@ -1,0 +1,202 @@
+"""The coordinator: it takes requests about jobs, and has them run in order. Ray must be running."""
+
+import shutil
+import threading
+from dataclasses import replace
+from typing import Self
+
+from merge_service.check.access import Access
+from merge_service.check.checked_job import CheckedJob
+from merge_service.check.job import Site, check_job
+from merge_service.errors import Conflict, NotFound
+from merge_service.results import UNFINISHED, Result, State, Status
+from merge_service.search.best_so_far import latest_result
+from merge_service.service import export_task
+from merge_service.service.pool_keeper import PoolKeeper
+from merge_service.service.resuming import amended, check_again, continued
+from merge_service.service.runner import Runner
+from merge_service.service.work_queue import WorkQueue
+from merge_service.spec import ExportRequest, Job, Resumption
+from merge_service.store.followups import Followup
+from merge_service.store.home import Home
+from merge_service.store.jobs import Submission
+from workers.errors import Findings, InputError
+from workers.plan import WorkerStatus
+
+
+class Coordinator:
+    """Takes requests from any thread. Jobs that an earlier one left unfinished go on.
+
+    `access` limits what jobs may read. Workers stay loaded for `idle_seconds` after a job.
+    """
+
+    def __init__(
+        self,
+        home: Home,
+        can_grow: bool = False,
+        access: Access | None = None,
+        idle_seconds: float = 0,
+    ) -> None:
+        self.home = home
+        self.store = home.store
+        self._keeper = PoolKeeper(can_grow, idle_seconds)
+        self._site = Site(home.folder, self._keeper.staff, access, is_cluster=can_grow)
+        self._queue = WorkQueue(home.store, self._keeper.interrupt)
+        self._runner = Runner(home, self._site, self._keeper, self._queue)
+        # A request looks at the queue and then changes it. No other request may come between.
+        self._one_request = threading.RLock()
+
+    def __enter__(self) -> Self:
+        self._runner.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._runner.close()
+
+    def check(self, spec: Job, findings: Findings | None = None) -> CheckedJob:
+        return check_job(spec, self._site, findings)
+
+    def admit(self, submission: Submission | None = None) -> str | None:
+        """Return the job that this submission has already made, or refuse if the queue is full."""
+        if submission and (earlier := self.store.jobs.submitted_with(submission.idempotency_key)):
+            if earlier[1] != submission.digest:
+                raise Conflict(f"This Idempotency-Key was used for another job, {earlier[0]}.")
+            return earlier[0]
+        self._queue.refuse_if_full()
+        return None
+
+    def submit(
+        self, job: CheckedJob, submission: Submission | None = None, from_run: bool = False
+    ) -> str:
+        """Queue a job and give its id."""
+        with self._one_request:
+            return self.admit(submission) or self._queue.add_job(job, from_run, submission)
+
+    def queue_again(self, job_id: str, job: CheckedJob) -> str:
+        """Queue a stored job whose scores hold for `job`."""
+        with self._one_request:
+            self.admit()
+            self._queue.add_job_again(job_id, job)
+        return job_id
+
+    def cancel(self, job_id: str) -> None:
+        with self._one_request:
+            if (state := self._queue.cancel(self.status(job_id).id)) != "cancelled":
+                raise Conflict(f"The job has already {state}.")
+
+    def resume(self, job_id: str, how: Resumption) -> None:
+        if how.finish and how.add_generations:
+            raise InputError("finish: it ends the search, so no generations can be added with it.")
+        has_succeeded = self._await_end(job_id) == "succeeded"
+        stored = self.store.jobs.get(job_id)
+        spec = amended(stored, how, has_succeeded)
+        job = check_again(replace(stored, spec=spec), spec, self._site)
+        job = continued(job, stored, self.store, how.finish)
+        with self._one_request:
+            self._await_end(job_id)
+            if self.store.jobs.get(job_id) != stored:
+                raise Conflict("The job was resumed by another request in the meantime.")
+            if job.evaluations <= stored.evaluations and (has_succeeded or how.add_generations):
+                is_done = job.generations >= job.spec.optimizer.generations or how.finish
+                raise Conflict(
+                    "The job has succeeded. To search on, add generations."
+                    if is_done
+                    else "budget: it pays for no further generation. Raise it when you resume."
+                )
+            self.queue_again(job_id, job)
+
+    def status(self, job_id: str) -> Status:
+        if status := self.store.jobs.status(job_id):
+            return self._live([status])[0]
+        raise NotFound(f"There is no job '{job_id}'.")
+
+    def statuses(
+        self, offset: int, limit: int, state: State | None, match: str | None, newest_first: bool
+    ) -> tuple[list[Status], int]:
+        statuses, total = self.store.jobs.page(offset, limit, state, match, newest_first)
+        return self._live(statuses), total
+
+    def workers(self) -> list[WorkerStatus]:
+        return self._keeper.workers
+
+    def result(self, job_id: str, so_far: bool = False) -> Result:
+        """The last final result. If there is none, or with `so_far`, the best until now."""
+        status = self.status(job_id)
+        if status.state in UNFINISHED and not so_far:
+            raise Conflict(f"The job has no result yet: it is {status.state}.")
+        final = None if so_far else self.store.jobs.result(job_id)
+        if (result := final or latest_result(self.store, job_id)) is None:
+            raise Conflict(f"The job has no result: it is {status.state}, and has scored nothing.")
+        return result
+
+    def export(self, job_id: str, wanted: ExportRequest) -> Followup:
+        result = self.result(job_id, so_far=True)
+        final = None if wanted.so_far else self.store.jobs.result(job_id)
+        export = export_task.request_export(job_id, final or result, wanted)
+        with self._one_request:
+            earlier = self.store.followups.get(export.id)
+            if not export_task.export_folder(self.home, export).is_dir():
+                if earlier and earlier.state == "succeeded":
+                    self.store.followups.remove(export.id)
+                is_saved = self.status(job_id).state == "succeeded"
+                is_wanted = not (earlier and earlier.state in UNFINISHED)
+                if is_saved and is_wanted and export_task.link_saved_model(self.home, export):
+                    self.store.followups.put(replace(export, state="succeeded"))
+            return self.queue_followup(export)
+
+    def queue_followup(self, followup: Followup) -> Followup:
+        """Queue an export or a landscape, unless the same one exists and has not failed."""
+        with self._one_request:
+            if self.store.followups.get(followup.id):
+                earlier = self.followup(followup.job, followup.id, followup.kind)
+                if earlier.state != "failed":
+                    return earlier
+            self.admit()
+            self._queue.add_followup(followup)
+        return followup
+
+    def followup(self, job_id: str, followup_id: str, kind: str) -> Followup:
+        followup = self.store.followups.get(followup_id)
+        if followup is None or (followup.job, followup.kind) != (job_id, kind):
+            raise NotFound(f"The job '{job_id}' has no {kind} '{followup_id}'.")
+        if error := self._queue.unrecorded_failure(followup_id):
+            return replace(followup, state="failed", error=error)
+        return followup
+
+    def remove_followup(self, followup: Followup) -> None:
+        folder = export_task.export_folder(self.home, followup)
+        with self._one_request:
+            self._queue.remove_followup(
+                followup.id, lambda: shutil.rmtree(folder, ignore_errors=True)
+            )
+
+    def _await_end(self, job_id: str) -> State:
+        """The state of an ended job, once the last of its scores is stored."""
+        if (state := self._queue.settled_state(self.status(job_id).id)) in UNFINISHED:
+            raise Conflict(f"The job is {state}, so there is nothing to resume.")
+        return state
+
+    def _live(self, statuses: list[Status]) -> list[Status]:
+        """Add what the store does not know."""
+        turn = self._queue.turn
+        queue = self._queue.job_ids() if any(s.state == "queued" for s in statuses) else []
+        ahead = {job_id: place for place, job_id in enumerate(queue)}
+        for status in statuses:
+            if error := self._queue.unrecorded_failure(status.id):
+                status.state, status.error = "failed", error
+            elif status.state == "succeeded":
+                status.folder = str(self.home.job_folder(status.id))
+            elif status.state == "queued":
+                status.jobs_ahead = ahead.get(status.id)
+            elif status.state == "running" and turn and turn.id == status.id:
+                progress = turn.progress
+                status.stage, status.progress = progress.stage, progress.fraction
+                status.seconds_left = progress.seconds_left
+                status.waiting_for = progress.waiting_for or self._keeper.waiting_for
+                if status.waiting_for and all(w.state == "waiting" for w in self.workers()):
+                    status.stage, status.seconds_left = f"waiting for {status.waiting_for}", None
+            elif status.state == "running":
+                status.stage = (
+                    f"paused for the {turn.followup.kind}" if turn and turn.followup else None
+                )
+        return statuses

@@ -1,0 +1,114 @@
+"""Exports: any optimum of a job as a model folder, to be downloaded."""
+
+import contextlib
+import hashlib
+import os
+import shutil
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from merge_service.atomic import staged_folder
+from merge_service.check.job import Site
+from merge_service.export.model_folder import write_model
+from merge_service.results import Export, ExportFile, Optimum, Result
+from merge_service.search.progress import Turn
+from merge_service.service.pool_keeper import PoolKeeper
+from merge_service.service.resuming import check_sources_again
+from merge_service.spec import ExportRequest
+from merge_service.store.followups import Followup
+from merge_service.store.home import Home
+from workers.errors import InputError
+
+KIND = "export"
+
+
+class _Request(BaseModel):
+    """The result is kept with it, because the job may go on and come to another."""
+
+    cluster: int
+    result: Result
+    front: int | None = None
+
+    @property
+    def optimum(self) -> Optimum:
+        if self.front is not None:
+            return self.result.front[self.front]
+        return next(optimum for optimum in self.result.optima if optimum.cluster == self.cluster)
+
+
+def request_export(job_id: str, result: Result, wanted: ExportRequest) -> Followup:
+    """Make the follow-up for an export. The same optimum of the same result gives the same id."""
+    cluster = _cluster_of(result, wanted)
+    request = _Request(cluster=cluster, result=result, front=wanted.front)
+    # The counts of a running job change with every score.
+    same = result if result.final else request.optimum
+    which = cluster if wanted.front is None else f"front {wanted.front}"
+    digest = hashlib.sha256(f"{job_id} {which} {same.model_dump_json()}".encode()).hexdigest()
+    return Followup(digest[:16], job_id, KIND, request.model_dump_json())
+
+
+def _cluster_of(result: Result, wanted: ExportRequest) -> int:
+    if wanted.front is not None:
+        if wanted.cluster is not None:
+            raise InputError("front: give a point of the front or a cluster, not both.")
+        if not result.front:
+            raise InputError("front: only a finished job with several training tasks has one.")
+        if wanted.front >= len(result.front):
+            raise InputError(f"front: the job's front has points 0 to {len(result.front) - 1}.")
+        return result.front[wanted.front].cluster
+    clusters, cluster = [optimum.cluster for optimum in result.optima], wanted.cluster
+    if cluster is not None and cluster not in clusters:
+        listed = ", ".join(map(str, clusters))
+        raise InputError(f"cluster: the job has no optimum of cluster {cluster}. It has {listed}.")
+    return result.selected.cluster if cluster is None else cluster
+
+
+def export_folder(home: Home, export: Followup) -> Path:
+    return home.job_folder(export.job) / "exports" / export.id
+
+
+def link_saved_model(home: Home, export: Followup) -> bool:
+    """Make the export from the job's model/ if that is the same model, at no cost in space."""
+    request, folder = _Request.model_validate_json(export.request), home.job_folder(export.job)
+    with contextlib.suppress(OSError, ValueError):
+        saved = Result.model_validate_json((folder / "result.json").read_bytes())
+        if request.optimum.selected and saved == request.result:
+            files = _files(folder / "model")
+            if not any(name.suffix == ".safetensors" for name in files):
+                return False
+            with staged_folder(export_folder(home, export)) as staging:
+                for name in files:
+                    (staging / name).parent.mkdir(exist_ok=True)
+                    os.link(folder / "model" / name, staging / name)
+            return True
+    return False
+
+
+def make_export(export: Followup, home: Home, site: Site, keeper: PoolKeeper, turn: Turn) -> None:
+    """Have the workers merge the optimum, and save it in the export's folder."""
+    request, stored = _Request.model_validate_json(export.request), home.store.jobs.get(export.job)
+    job = check_sources_again(stored, site).with_dtype(stored.dtype)
+    pool = keeper.hire_to_merge(job, turn)
+    write_model(job, request.result, request.optimum, pool, export_folder(home, export))
+    if home.store.followups.get(export.id) is None:  # it was removed as it was being saved
+        shutil.rmtree(export_folder(home, export), ignore_errors=True)
+
+
+def describe_export(home: Home, export: Followup) -> Export:
+    folder = export_folder(home, export)
+    names = _files(folder) if export.state == "succeeded" else []
+    request = _Request.model_validate_json(export.request)
+    return Export(
+        id=export.id,
+        job=export.job,
+        cluster=request.cluster,
+        front=request.front,
+        state=export.state,
+        error=export.error,
+        files=[ExportFile(name=str(name), size=(folder / name).stat().st_size) for name in names],
+    )
+
+
+def _files(folder: Path) -> list[Path]:
+    return sorted(path.relative_to(folder) for path in folder.rglob("*") if path.is_file())

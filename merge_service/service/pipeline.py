@@ -1,0 +1,38 @@
+"""What happens to a job once it has workers: baselines, search, choice, test and export."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from merge_service.check.checked_job import CheckedJob
+from merge_service.export.model_folder import write_outputs
+from merge_service.formatting import MISSES_A_FLOOR, floor_note
+from merge_service.results import Result
+from merge_service.search.final_scores import score_choice
+from merge_service.search.history import History
+from merge_service.search.loop import search
+from merge_service.search.progress import Turn
+from merge_service.search.score_cache import Scoring
+from merge_service.search.selection import choose
+from merge_service.store.home import Home
+
+if TYPE_CHECKING:
+    from workers.cluster.pool import Pool
+
+
+def run_pipeline(
+    job: CheckedJob, home: Home, pool: "Pool", turn: Turn, give_way: Callable[[], None]
+) -> Result:
+    """Take a job to its result. One that was interrupted passes quickly over what is stored."""
+    store, progress = home.store, turn.progress
+    progress.expect(job.answers + job.report_answers + len(job.baselines) * job.sizes["subset"])
+    scoring = Scoring(turn.id, job, store, pool, progress)
+
+    scoring.baselines()
+    searched = search(job, History(store, turn.id, len(job.layout.groups)), scoring, give_way)
+    choice = choose(job, searched, scoring, earlier=store.jobs.result(turn.id))
+    result = score_choice(job, searched, choice, scoring)
+    store.jobs.replace_warning(turn.id, MISSES_A_FLOOR, floor_note(result, result.selected))
+
+    progress.stage = "saving the model"
+    write_outputs(job, result, pool, home.job_folder(turn.id))
+    return result

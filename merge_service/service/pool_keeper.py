@@ -1,0 +1,112 @@
+"""The coordinator's workers. They stay loaded from one job to the next on the same sources."""
+
+import time
+from dataclasses import replace
+
+from merge_service.check.checked_job import CheckedMerge
+from merge_service.check.worker_plan import PoolPlan, describe_worker, least_request, plan_workers
+from merge_service.search.progress import Turn
+from workers.cluster import nodes
+from workers.cluster.pool import Pool
+from workers.errors import Stopped
+from workers.plan import WorkerStatus
+
+
+class PoolKeeper:
+    """Starts and stops the pool of workers, for one thread. Any thread may look, or `interrupt`.
+
+    On a cluster that `can_grow`, a job for which there is no node waits. Otherwise it is refused.
+    """
+
+    def __init__(self, can_grow: bool, idle_seconds: float) -> None:
+        self._can_grow = can_grow
+        self._idle_seconds = idle_seconds
+        self._pool: Pool | None = None
+        self._kept_until = 0.0
+
+    def staff(self, job: CheckedMerge) -> PoolPlan | None:
+        """Plan the job's workers on the nodes that the cluster has now."""
+        pool_plan = plan_workers(job, nodes.survey(), self._can_grow)
+        if pool_plan:
+            nodes.check_folders(pool_plan.nodes, job.merge.sources)
+        return pool_plan
+
+    def hire(self, job: CheckedMerge, turn: Turn) -> Pool:
+        """Return workers for the job: those that are loaded if they suit, or else new ones."""
+        pool_plan = self.staff(job) or self._await_node(job, turn)
+        if self._pool and self._serves(self._pool, pool_plan):
+            self._pool.assign(pool_plan.plan, pool_plan.least, pool_plan.most)
+        else:
+            self.dismiss()
+            self._pool = Pool(pool_plan.plan, pool_plan.least, pool_plan.most)
+        # `interrupt` may have come before there was a pool to stop.
+        if turn.stop.is_set():
+            raise Stopped
+        return self._pool
+
+    def hire_to_merge(self, job: CheckedMerge, turn: Turn) -> Pool:
+        """Return workers for an export. Any that hold its sources in its dtype will do."""
+        pool = self._pool
+        if pool and pool.is_usable and pool.workers:
+            has_dtype = pool.plan.settings.dtype == job.spec.models.dtype
+            if has_dtype and pool.plan.merge.loads_like(job.merge):
+                plan = replace(pool.plan, merge=job.merge, questions=job.questions)
+                pool.assign(plan, 1, len(pool.workers))
+                return pool
+        one = job.spec.workers.model_copy(update={"count": 1})
+        return self.hire(replace(job, spec=job.spec.model_copy(update={"workers": one})), turn)
+
+    def rest(self) -> None:
+        """Keep the workers loaded for a while, in case the next job can use them."""
+        if self._pool:
+            self._pool.rest()
+            self._kept_until = time.monotonic() + self._idle_seconds
+
+    @property
+    def seconds_to_dismissal(self) -> float | None:
+        """How long the resting workers are still kept, or None if there are none."""
+        return max(0.0, self._kept_until - time.monotonic()) if self._pool else None
+
+    def interrupt(self) -> None:
+        if pool := self._pool:
+            pool.stop()
+
+    def dismiss(self) -> None:
+        """Stop the workers, and free their devices."""
+        if self._pool:
+            self._pool.close()
+            self._pool = None
+
+    @property
+    def workers(self) -> list[WorkerStatus]:
+        pool = self._pool
+        return list(pool.workers) if pool else []
+
+    @property
+    def waiting_for(self) -> str | None:
+        pool = self._pool
+        if not (pool and (missing := pool.missing)):
+            return None
+        each = describe_worker(pool.plan.resources, pool.plan.ranks)
+        return f"{each} to be free on one node" + (f", {missing} times" if missing > 1 else "")
+
+    def _serves(self, pool: Pool, pool_plan: PoolPlan) -> bool:
+        """Loaded workers keep their reservations, so longer questions must fit beside them."""
+        plan, kept = pool_plan.plan, pool.workers[: pool_plan.most]
+        room = {node.id: node.memory for node in pool_plan.nodes}
+        each = plan.ranks * plan.resources["memory"]
+        places = [worker.node for worker in kept if worker.node]
+        fits = all(places.count(node) * each <= room.get(node, 0) for node in places)
+        return pool.is_usable and plan.loads_like(pool.plan) and fits
+
+    def _await_node(self, job: CheckedMerge, turn: Turn) -> PoolPlan:
+        """Memory cannot be planned until there is a node to look at."""
+        self.dismiss()
+        resources, ranks = least_request(job, nodes.survey())
+        turn.progress.waiting_for = f"a node with {describe_worker(resources, ranks)}"
+        with nodes.demanding(resources, ranks):
+            while not (pool_plan := self.staff(job)):
+                if turn.stop.wait(1):
+                    raise Stopped
+        turn.progress.waiting_for = None
+        return pool_plan

@@ -1,0 +1,88 @@
+"""How a stored job goes on: with which settings, and how far."""
+
+import math
+from dataclasses import replace
+from typing import get_args
+
+from merge_service import limits
+from merge_service.check.budget import affordable_generations
+from merge_service.check.changes import changed_content, earlier_commits, first_change
+from merge_service.check.checked_job import CheckedJob, CheckedMerge
+from merge_service.check.job import Site, check_job, check_merge
+from merge_service.errors import Conflict
+from merge_service.search.selection import offers_scored
+from merge_service.spec import Budget, Job, Resumption, parse_job
+from merge_service.store import Store
+from merge_service.store.jobs import StoredJob
+from merge_service.strategies.strategy import strategy_class
+from workers.errors import InputError
+from workers.plan import Split
+
+
+def check_again(stored: StoredJob, spec: Job, site: Site) -> CheckedJob:
+    """Check `spec`, and that the stored scores hold for it."""
+    commits = earlier_commits(stored, spec)
+    job = check_job(spec, _site_of(stored, site), None, commits, stored.strategy_version)
+    _refuse(first_change(stored, job))
+    if stored.overview and stored.evaluations:
+        return replace(job, chosen_by=stored.overview.chosen_by)
+    return job
+
+
+def check_sources_again(stored: StoredJob, site: Site) -> CheckedMerge:
+    """Check that a stored job's merges can still be made. That needs none of its tasks."""
+    if stored.overview is None:
+        return check_again(stored, stored.spec, site)
+    sizes = {split: stored.overview.questions[split] for split in get_args(Split)}
+    commits = earlier_commits(stored, stored.spec)
+    site = _site_of(stored, site)
+    job, fingerprints = check_merge(stored.spec, site, commits, sizes, stored.strategy_version)
+    before = {key: each for key, each in stored.fingerprints.items() if key.startswith("models.")}
+    _refuse(changed_content(before, fingerprints))
+    return job
+
+
+def _site_of(stored: StoredJob, site: Site) -> Site:
+    """A job that `run` began is the user's own, and may read any path."""
+    return replace(site, access=None) if stored.from_run else site
+
+
+def _refuse(change: str | None) -> None:
+    if change:
+        raise Conflict(f"The job cannot go on from its stored scores: {change}.")
+
+
+def amended(stored: StoredJob, how: Resumption, has_succeeded: bool) -> Job:
+    """The stored job with the generations, budget and workers that the request asks for."""
+    data = stored.spec.model_dump()
+    if has_succeeded and how.add_generations:
+        # It may have ended before its plan did.
+        data["optimizer"]["generations"] = stored.evaluations // stored.spec.optimizer.population
+    data["optimizer"]["generations"] += how.add_generations
+    if strategy_class(stored.spec, stored.strategy_version).plans_for_budget:
+        # It may already plan the most that there can be, and leave the end to its budget.
+        data["optimizer"]["generations"] = min(data["optimizer"]["generations"], limits.GENERATIONS)
+    for name, section in (("budget", how.budget), ("workers", how.workers)):
+        data[name] |= section.model_dump(exclude_unset=True) if section else {}
+    return parse_job(data)
+
+
+def continued(job: CheckedJob, stored: StoredJob, store: Store, finish: bool = False) -> CheckedJob:
+    """The job with the generations that it is to end at. A begun one is always finished."""
+    optimizer = job.spec.optimizer
+    is_endless = job.strategy.plans_for_budget and optimizer.generations == limits.GENERATIONS
+    if is_endless and job.spec.budget == Budget() and not finish:
+        raise InputError(
+            f"budget: nothing else ends this search by {optimizer.name}, so it needs one."
+        )
+    begun = max(1, math.ceil(stored.evaluations / job.spec.optimizer.population))
+    spent = offers_scored(job, store.scores.finalists(stored.id, "train")) * job.sizes["train"]
+    affordable = affordable_generations(job, begun, spent)
+    limit, before = job.spec.budget.answers, stored.spec.budget.answers
+    needed = replace(job, generations=begun).answers + spent
+    # The budget that the generations began under is known to cover them.
+    if limit and limit < min(needed, before or needed):
+        raise InputError(f"budget.answers: what has been begun already takes up to {needed:,}.")
+    hours = job.spec.budget.hours
+    is_over = finish or (hours is not None and stored.search_seconds >= hours * 3600)
+    return replace(job, generations=begun if is_over else affordable)

@@ -1,0 +1,105 @@
+"""The thread that works through the queue."""
+
+import logging
+import threading
+import time
+from dataclasses import replace
+
+from merge_service.check.job import Site
+from merge_service.errors import is_write_failure
+from merge_service.insights import landscape
+from merge_service.results import Result
+from merge_service.search import history
+from merge_service.search.progress import Turn
+from merge_service.service import export_task
+from merge_service.service.landscape_task import score_landscape
+from merge_service.service.pipeline import run_pipeline
+from merge_service.service.pool_keeper import PoolKeeper
+from merge_service.service.resuming import check_again
+from merge_service.service.work_queue import RETRY_SECONDS, GaveWay, WorkQueue
+from merge_service.store.home import Home
+from workers.errors import InputError, JobFailed, Stopped, describe
+
+logger = logging.getLogger(__name__)
+
+_FOLLOWUPS = {export_task.KIND: export_task.make_export, landscape.KIND: score_landscape}
+
+
+class Runner:
+    """Takes one job or follow-up at a time, gets it workers, and records how it ended."""
+
+    def __init__(self, home: Home, site: Site, keeper: PoolKeeper, queue: WorkQueue) -> None:
+        self._home = home
+        self._store = home.store
+        self._site = site
+        self._keeper = keeper
+        self._queue = queue
+        self._thread = threading.Thread(target=self._work, daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def close(self) -> None:
+        self._queue.close()
+        self._thread.join(timeout=10)
+
+    def _work(self) -> None:
+        self._restore_histories()
+        while not self._queue.is_closed:
+            try:
+                if turn := self._queue.next_turn(self._keeper.seconds_to_dismissal):
+                    self._take(turn)
+                elif self._keeper.seconds_to_dismissal == 0:
+                    self._keeper.dismiss()
+            except Exception:
+                # Without this thread the service would take jobs and never run them.
+                logger.exception("The queue could not be worked on")
+                time.sleep(RETRY_SECONDS)
+        self._keeper.dismiss()
+
+    def _restore_histories(self) -> None:
+        for job_id in self._store.jobs.ids():
+            try:
+                history.restore(self._store, job_id)
+            except Exception:
+                logger.exception("The generations of job %s could not be restored", job_id)
+
+    def _take(self, turn: Turn) -> None:
+        went_well = False
+        try:
+            self._queue.record(turn, "running")
+            if turn.followup:
+                work = _FOLLOWUPS[turn.followup.kind]
+                work(turn.followup, self._home, self._site, self._keeper, turn)
+                self._queue.record(turn, "succeeded")
+            else:
+                self._queue.record(turn, "succeeded", result=self._run(turn))
+            went_well = True
+        except GaveWay:
+            went_well = True
+        except Stopped:
+            pass
+        except Exception as error:
+            self._queue.record_failure(turn, self._explain(turn, error))
+        if self._queue.end_turn(turn) and went_well:
+            self._keeper.rest()
+        else:
+            self._keeper.dismiss()
+
+    def _run(self, turn: Turn) -> Result:
+        stored = self._store.jobs.get(turn.id)
+        job = self._queue.take_check(turn.id) or check_again(stored, stored.spec, self._site)
+        # On another kind of device, `dtype: auto` would mix scores of two dtypes.
+        job = replace(job, generations=stored.generations).with_dtype(stored.dtype)
+        pool = self._keeper.hire(job, turn)
+        self._store.jobs.set_start(turn.id, pool.plan.settings.dtype, job.overview)
+        self._store.questions.keep(turn.id, job.shown)
+        return run_pipeline(job, self._home, pool, turn, lambda: self._queue.give_way(turn, job))
+
+    def _explain(self, turn: Turn, error: Exception) -> str:
+        if isinstance(error, JobFailed | InputError):
+            return str(error)
+        if is_write_failure(error):
+            return f"{self._home.folder} cannot be written ({describe(error)})."
+        logger.error("%s failed", turn.id, exc_info=error)
+        return describe(error)

@@ -1,0 +1,198 @@
+"""The queue of jobs and follow-ups, and the one lock under which their states change.
+
+The store holds the queue, so nothing is forgotten when the coordinator stops.
+"""
+
+import contextlib
+import sqlite3
+import threading
+from collections.abc import Callable
+
+from merge_service import limits
+from merge_service.check.checked_job import CheckedJob
+from merge_service.errors import QueueFull
+from merge_service.results import UNFINISHED, Result, State
+from merge_service.search.progress import Turn
+from merge_service.store import Store
+from merge_service.store.followups import Followup
+from merge_service.store.jobs import Submission
+from workers.errors import Stopped
+
+RETRY_SECONDS = 2
+# A check holds the job's tables, so only those of the next few jobs are kept.
+_CHECKS_KEPT = 4
+
+
+class GaveWay(Exception):
+    """The job pauses for the follow-ups that wait, and then goes on from its stored scores."""
+
+
+class WorkQueue:
+    """Requests add and remove work from any thread, and the runner takes it a turn at a time."""
+
+    def __init__(self, store: Store, stop_workers: Callable[[], None]) -> None:
+        self.turn: Turn | None = None  # what is being worked on
+        self.is_closed = False
+        self._store = store
+        self._stop_workers = stop_workers
+        self._changed = threading.Condition()
+        self._unrecorded: dict[str, str] = {}  # failures that the store could not take
+        self._checked: dict[str, CheckedJob] = {}  # of the next jobs, to spare a check
+        self._frees_devices = False  # after the present turn, however it goes
+
+    def job_ids(self) -> list[str]:
+        """The unfinished jobs, in the order in which they run."""
+        return [job for job in self._store.jobs.queue() if job not in self._unrecorded]
+
+    def unrecorded_failure(self, id: str) -> str | None:
+        """Why a job or follow-up failed, if the disk was too full to store that."""
+        return self._unrecorded.get(id)
+
+    def refuse_if_full(self) -> None:
+        if len(self.job_ids()) + len(self._store.followups.queue()) >= limits.QUEUE:
+            raise QueueFull(f"The queue is full, at {limits.QUEUE:,}: wait, or cancel some jobs.")
+
+    def add_job(self, job: CheckedJob, from_run: bool, submission: Submission | None) -> str:
+        """Store and queue a new job, and return its id."""
+        with self._changed:
+            job_id = self._store.jobs.add(
+                job.spec, job.fingerprints, job.overview, from_run, submission, job.strategy_version
+            )
+            self._announce(job_id, job)
+        return job_id
+
+    def add_job_again(self, job_id: str, job: CheckedJob) -> None:
+        with self._changed:
+            self._store.jobs.queue_again(job_id, job.spec, job.overview)
+            self._announce(job_id, job)
+
+    def add_followup(self, followup: Followup) -> None:
+        with self._changed:
+            self._store.followups.put(followup)
+            self._announce(followup.id)
+
+    def cancel(self, job_id: str) -> State:
+        """Cancel the job unless it has ended, and return the state that it has then."""
+        with self._changed:
+            if (state := self._state(job_id)) not in UNFINISHED:
+                return state
+            self._store.jobs.set_state(job_id, "cancelled")
+            self.interrupt(job_id)
+            # It may stand paused, while its workers do a follow-up.
+            self._frees_devices |= state == "running"
+            return "cancelled"
+
+    def remove_followup(self, followup_id: str, remove_files: Callable[[], None]) -> None:
+        with self._changed:
+            self.interrupt(followup_id)
+            # The files go first, as a full disk may be the reason.
+            remove_files()
+            self._store.followups.remove(followup_id)
+
+    def interrupt(self, id: str) -> None:
+        """If this is being worked on, the work stops, frees the devices, and records no state."""
+        with self._changed:
+            self._checked.pop(id, None)
+            if self.turn and self.turn.id == id:
+                self.turn.stop.set()
+                self._stop_workers()
+
+    def settled_state(self, job_id: str) -> State:
+        """The job's state. If it has ended, this waits until the last of its scores is stored."""
+        with self._changed:
+            self._changed.wait_for(
+                lambda: (
+                    self._state(job_id) in UNFINISHED or not (self.turn and self.turn.id == job_id)
+                )
+            )
+            return self._state(job_id)
+
+    def close(self) -> None:
+        """Give out no more turns. What is unfinished stays so, for the next coordinator."""
+        with self._changed:
+            self.is_closed = True
+            if self.turn:
+                self.interrupt(self.turn.id)
+            self._changed.notify_all()
+
+    def next_turn(self, seconds: float | None) -> Turn | None:
+        """Begin the next turn. With no work, it waits up to `seconds` for a change, and gives None.
+
+        Follow-ups go first: they are short, and someone waits for them.
+        """
+        with self._changed:
+            self._record_late()
+            waiting = [Turn(followup.id, followup) for followup in self._followups()]
+            waiting += map(Turn, self.job_ids()[:1])
+            if self.is_closed:
+                return None
+            if not waiting:
+                self._changed.wait(RETRY_SECONDS if self._unrecorded else seconds)
+                return None
+            self.turn = waiting[0]
+            return self.turn
+
+    def take_check(self, job_id: str) -> CheckedJob | None:
+        """The check that the job passed when it was queued, if that was kept."""
+        with self._changed:
+            return self._checked.pop(job_id, None)
+
+    def give_way(self, turn: Turn, job: CheckedJob) -> None:
+        """Raise Stopped if the job was called off, and GaveWay if a follow-up waits."""
+        with self._changed:
+            if turn.stop.is_set():
+                raise Stopped
+            if self._followups():
+                self._checked[turn.id] = job
+                raise GaveWay
+
+    def record(
+        self, turn: Turn, state: State, error: str | None = None, result: Result | None = None
+    ) -> None:
+        """Store the state of the turn's work, or raise Stopped if that was called off."""
+        with self._changed:
+            if turn.stop.is_set():
+                raise Stopped
+            if turn.followup:
+                self._store.followups.set_state(turn.id, state, error)
+            else:
+                self._store.jobs.set_state(turn.id, state, error, result)
+
+    def record_failure(self, turn: Turn, error: str) -> None:
+        with self._changed:
+            try:
+                self.record(turn, "failed", error)
+            except Stopped:
+                pass
+            except sqlite3.Error:
+                self._unrecorded[turn.id] = error
+
+    def end_turn(self, turn: Turn) -> bool:
+        """End the turn, and return whether its workers may stay loaded."""
+        with self._changed:
+            keeps_workers = not (turn.stop.is_set() or self._frees_devices)
+            self.turn = None
+            self._frees_devices = False
+            self._changed.notify_all()
+        return keeps_workers
+
+    def _announce(self, id: str, job: CheckedJob | None = None) -> None:
+        self._unrecorded.pop(id, None)
+        if job and len(self._checked) < _CHECKS_KEPT:
+            self._checked[id] = job
+        self._changed.notify_all()
+
+    def _state(self, job_id: str) -> State:
+        status = self._store.jobs.status(job_id)
+        assert status
+        return "failed" if job_id in self._unrecorded else status.state
+
+    def _followups(self) -> list[Followup]:
+        return [each for each in self._store.followups.queue() if each.id not in self._unrecorded]
+
+    def _record_late(self) -> None:
+        with contextlib.suppress(sqlite3.Error):
+            for id, error in list(self._unrecorded.items()):
+                table = self._store.jobs if self._store.jobs.status(id) else self._store.followups
+                table.set_state(id, "failed", error)
+                del self._unrecorded[id]

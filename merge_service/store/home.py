@@ -1,0 +1,70 @@
+"""A coordinator's folder: its store, its token, its uploads and its jobs' files."""
+
+import contextlib
+import fcntl
+import os
+import secrets
+from pathlib import Path
+from typing import Self
+
+from merge_service.atomic import sweep
+from merge_service.store import Store
+from merge_service.store.uploads import Uploads
+from workers.errors import InputError
+
+STORE_FILE = "jobs.sqlite"
+
+
+class Home:
+    """A coordinator's folder, locked so that only one coordinator has it open at a time.
+
+    The job of `run` has its files in the folder itself, and a service's jobs theirs under jobs/.
+    """
+
+    def __init__(self, folder: Path, for_run: bool = False) -> None:
+        self.folder = folder.expanduser().absolute()
+        self.token_file = self.folder / "token"
+        self.uploads = Uploads(self.folder / "uploads")
+        with contextlib.ExitStack() as opened:
+            try:
+                self.folder.mkdir(mode=0o777 if for_run else 0o700, parents=True, exist_ok=True)
+                lock = opened.enter_context((self.folder / ".lock").open("w"))
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"{folder} is in use by another merge-service: stop it, or choose another "
+                    "folder."
+                ) from None
+            except OSError as error:
+                raise InputError(f"{folder} cannot be used: {error.strerror}.") from None
+            self.store = Store(self.folder / STORE_FILE)
+            opened.callback(self.store.close)
+            was_served = self.token_file.exists() or (self.folder / "jobs").exists()
+            was_run = for_run or (self.folder / "result.json").exists()
+            self.store.jobs.settle_origins(from_run=was_run and not was_served)
+            # A killed coordinator may have left half a model, which takes the room for the whole.
+            for job_folder in (self.folder, *self.folder.glob("jobs/*")):
+                sweep(job_folder, "model")
+                sweep(job_folder / "exports")
+            self._own = set(self.store.jobs.ids(from_run=True))
+            self._for_run, self._opened = for_run, opened.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._opened.close()
+
+    def job_folder(self, job: str) -> Path:
+        return self.folder if self._for_run or job in self._own else self.folder / "jobs" / job
+
+    def token(self) -> str:
+        """The bearer token that is kept here, made on first use and readable by its owner alone."""
+        if not (self.token_file.exists() and self.token_file.read_text().strip()):
+            self.token_file.unlink(missing_ok=True)
+            descriptor = os.open(self.token_file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+            with os.fdopen(descriptor, "w") as file:
+                file.write(secrets.token_urlsafe(32) + "\n")
+        elif self.token_file.stat().st_mode & 0o077:
+            self.token_file.chmod(0o600)
+        return self.token_file.read_text().strip()

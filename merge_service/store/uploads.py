@@ -1,0 +1,78 @@
+"""Tables that clients have sent, kept by their content."""
+
+import asyncio
+import hashlib
+import re
+import shutil
+import tempfile
+import time
+from collections.abc import AsyncIterable, Callable, Sequence
+from pathlib import Path
+
+from merge_service.atomic import flush
+from merge_service.job_file import UPLOAD
+from merge_service.spec import Job, parse_job
+from workers.errors import InputError
+from workers.tables import READERS
+
+_NAME = r"[^/\0]+"
+_DATASET = re.compile(rf"{UPLOAD}([0-9a-f]{{32}})/({_NAME})")
+_UNUSED_SECONDS = 24 * 3600
+
+
+class Uploads:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    async def add(self, name: str, chunks: AsyncIterable[bytes]) -> str:
+        """Keep a table, and return what a task writes as its `dataset`."""
+        if not _is_table_name(name):
+            raise InputError(f"name: give a file name that ends in {', '.join(READERS)}.")
+        self._folder.mkdir(exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=self._folder) as staging:
+            digest, partial = hashlib.sha256(), Path(staging, name)
+            with partial.open("wb") as file:
+                async for chunk in chunks:
+                    digest.update(chunk)
+                    file.write(chunk)
+            await asyncio.to_thread(flush, partial)
+            folder = self._folder / digest.hexdigest()[:32]
+            folder.mkdir(exist_ok=True)
+            partial.replace(folder / name)
+        return f"{UPLOAD}{folder.name}/{name}"
+
+    def path(self, key: str, dataset: str) -> Path:
+        parts = _DATASET.fullmatch(dataset)
+        if parts and _is_table_name(parts[2]):
+            path = self._folder.joinpath(*parts.groups())
+            if path.is_file():
+                return path
+        raise InputError(f"{key}.dataset: the service has no {dataset}. Send the file again.")
+
+    def sweep(self, is_used: Callable[[str], bool]) -> None:
+        """Remove what was sent more than a day ago and is in no job."""
+        for folder in self._folder.glob("*"):
+            is_old = time.time() - folder.stat().st_mtime > _UNUSED_SECONDS
+            if is_old and not is_used(UPLOAD + folder.name):
+                shutil.rmtree(folder, ignore_errors=True)
+
+
+def with_uploads(job: Job, uploads: Sequence[str]) -> Job:
+    """The job with each upload in the place of the dataset that has its file name."""
+    data = job.model_dump(exclude_unset=True)
+    tasks = data["train"]["tasks"] + data.get("test", {}).get("tasks", [])
+    tasks = [task for task in tasks if "dataset" in task]
+    for upload in uploads:
+        alike = [task for task in tasks if Path(task["dataset"]).name == Path(upload).name]
+        if not alike:
+            raise InputError(f"table: the job names no dataset that is called {Path(upload).name}.")
+        if len({task["dataset"] for task in alike}) > 1:
+            raise InputError(f"table: two datasets are called {Path(upload).name}. Rename one.")
+        for task in alike:
+            task["dataset"] = upload
+    return parse_job(data)
+
+
+def _is_table_name(name: str) -> bool:
+    fits = len(name.encode(errors="replace")) < 256 and re.fullmatch(_NAME, name)
+    return bool(fits) and Path(name).suffix.lower() in READERS

@@ -1,0 +1,1 @@
+"""The searches that a job can run. `strategy.py` says what each of them provides."""

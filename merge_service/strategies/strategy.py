@@ -1,0 +1,83 @@
+"""What the rest of the service knows of a search. Nothing else asks which strategy runs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar
+
+from merge_service.job.objectives import steering
+from merge_service.results import ChosenBy
+from merge_service.spec import Job
+from merge_service.strategy_table import Size, load_strategy
+from workers.plan import Outcome, Weights
+
+NO_CLUSTER = -1
+
+
+class Strategy(ABC):
+    """A search: it offers candidates, is told their scores, and names its optima.
+
+    Its draws must follow from the job's seed and from what it was told. A job is resumed by
+    telling a new instance the stored scores.
+    """
+
+    # Whether it fits its sizes to the budget. It then searches until the budget ends.
+    plans_for_budget: ClassVar[bool] = False
+    # Whether each generation is asked other questions. No single candidate's score then means
+    # much, so the first centre stands for the best so far.
+    asks_new_questions: ClassVar[bool] = False
+    # The check warns if the budget pays for fewer generations than this.
+    least_generations: ClassVar[int] = 1
+
+    def __init__(self, job: Job, groups: int, generations: int) -> None:
+        """Refuse the settings that do not suit. Any schedule is laid out over `generations`."""
+        self._job = job
+
+    @classmethod
+    def sizes(cls, job: Job) -> Size:
+        """The sizes that it takes where the job gives none."""
+        return Size(job.optimizer.population, job.train.subset, job.optimizer.generations)
+
+    @classmethod
+    def turn(cls, generation: int) -> int:
+        """Which draw of the training questions a generation gets. Draw 0 is the job's subset."""
+        return generation if cls.asks_new_questions else 0
+
+    @classmethod
+    def chooser(cls, job: Job, clusters: int, train_questions: int) -> ChosenBy:
+        """Whether the whole training set selects the final merge, or the first centre is it."""
+        return "training set"
+
+    @property
+    def most_clusters(self) -> int:
+        """The most optima that it may come to."""
+        return 1
+
+    @property
+    def uses_start(self) -> bool:
+        """Whether `optimizer.init_range` has any effect on it."""
+        return True
+
+    @abstractmethod
+    def ask(self) -> list[Weights]:
+        """The next generation's candidates, as many as the job's population."""
+
+    @abstractmethod
+    def tell(self, candidates: Sequence[Weights], scores: Sequence[float | None]) -> list[int]:
+        """Learn a generation's scores, and return each candidate's cluster, or NO_CLUSTER.
+
+        A failed candidate has the score None.
+        """
+
+    @abstractmethod
+    def centres(self) -> list[Weights]:
+        """Where the search stands: one merge for each cluster."""
+
+    def learn(self, candidates: Sequence[Weights], outcomes: Sequence[Outcome]) -> list[int]:
+        """Call `tell` with scores that respect the floors. Override it to see each question's."""
+        return self.tell(candidates, steering(self._job, outcomes))
+
+
+def strategy_class(job: Job, version: int | None = None) -> type[Strategy]:
+    """The strategy that the job names, in the given version or else the latest."""
+    found: type[Strategy] = load_strategy(job.optimizer.name, version)
+    return found

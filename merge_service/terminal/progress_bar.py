@@ -1,0 +1,74 @@
+"""Progress on stderr: live on a terminal, and a plain line now and then anywhere else."""
+
+import time
+from typing import Self
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from merge_service.formatting import activity, bests, printable, time_left
+from merge_service.results import UNFINISHED, Export, Status
+from workers.errors import format_bytes
+
+_SECONDS_BETWEEN_LINES = 10
+
+
+class _Display:
+    def __init__(self) -> None:
+        self._console = Console(stderr=True)
+        self._live = Live(console=self._console, transient=True, refresh_per_second=4)
+        self._phase, self._next_line_at = "", 0.0
+
+    def __enter__(self) -> Self:
+        if self._console.is_interactive:
+            self._live.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._console.is_interactive:
+            self._live.stop()
+
+    def _draw(self, phase: str, doing: str, fraction: float, outlook: str, below: str = "") -> None:
+        """A new `phase` gets a line at once."""
+        figures = f"{fraction:.0%}" + (f", {outlook}" if outlook else "")
+        if self._console.is_interactive:
+            row = Table.grid(padding=(0, 1))
+            row.add_row(Text(printable(doing)), ProgressBar(1, fraction, width=24), Text(figures))
+            self._live.update(Group(row, Text(below, style="dim")) if below else row)
+        elif phase != self._phase or time.monotonic() >= self._next_line_at:
+            self._phase, self._next_line_at = phase, time.monotonic() + _SECONDS_BETWEEN_LINES
+            line = f"{printable(doing)}: {figures}" + (f", {below}" if below else "")
+            self._console.out(line, highlight=False)
+
+
+class ProgressDisplay(_Display):
+    def __init__(self) -> None:
+        super().__init__()
+        self._fraction = 0.0
+        self._warned: set[str] = set()
+
+    def show(self, status: Status) -> None:
+        for message in (each.message for each in status.warnings):
+            if message not in self._warned:
+                self._warned.add(message)
+                self._console.out(f"warning: {printable(message)}", highlight=False)
+        if status.state in UNFINISHED:
+            self._fraction = status.progress or 0.0
+            doing = activity(status)
+            self._draw(doing.split()[0], doing, self._fraction, time_left(status), bests(status))
+
+    def show_outage(self) -> None:
+        self._draw("outage", "waiting for the service to come back", self._fraction, "")
+
+
+class ExportDisplay(_Display):
+    def show(self, export: Export, received: int) -> None:
+        total = sum(file.size for file in export.files)
+        if total:
+            self._draw(export.state, "downloading", received / total, f"of {format_bytes(total)}")
+        else:
+            doing = "waiting for the workers" if export.state == "queued" else "merging"
+            self._draw(export.state, doing, 0.0, "")

@@ -1,0 +1,145 @@
+"""Tables for people, on stdout."""
+
+import sys
+from collections.abc import Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from merge_service.formatting import (
+    activity,
+    bests,
+    choice_note,
+    cut_off_note,
+    floor_note,
+    format_score,
+    front_rows,
+    printable,
+    score_rows,
+    time_left,
+)
+from merge_service.results import Optimum, Overview, Problem, Result, Status
+from workers.errors import format_bytes
+
+
+def print_warnings(warnings: Sequence[Problem]) -> None:
+    for warning in warnings:
+        print(f"warning: {printable(warning.message)}", file=sys.stderr)
+
+
+def print_result(result: Result) -> None:
+    _print_scores(score_rows(result), result.optima)
+    if result.front:
+        print("\nThe front between the training tasks:\n")
+        _print_scores(front_rows(result), result.front)
+    failed = f" ({result.failed_evaluations:,} failed)" if result.failed_evaluations else ""
+    print(f"\n{result.evaluations:,} candidates{failed}, {result.answers_generated:,} answers.")
+    notes = [cut_off_note(result.selected), floor_note(result, result.selected)]
+    for note in filter(None, [choice_note(result), *notes]):
+        print(printable(note))
+
+
+def _print_scores(rows: Sequence[Sequence[str]], merges: Sequence[Optimum]) -> None:
+    """The rows are a header, the merges and the baselines."""
+    table = _table(rows[0], left=1)
+    for index, row in enumerate(rows[1:]):
+        style = "bold" if index < len(merges) and merges[index].selected else None
+        table.add_row(*_cells(row), style=style, end_section=index == len(merges) - 1)
+    _print(table)
+
+
+def print_jobs(jobs: Sequence[Status]) -> None:
+    if not jobs:
+        print("There are no jobs.")
+        return
+    table = _table(["Id", "Name", "State", "Submitted", "Generation", "Best"], left=4)
+    table.columns[0].no_wrap = True
+    for job in jobs:
+        when = f"{job.created_at.astimezone():%Y-%m-%d %H:%M}"
+        done = f"{job.generations}/{job.planned_generations}"
+        table.add_row(
+            *_cells([job.id, job.name, job.state, when, done, format_score(job.best_score)])
+        )
+    _print(table)
+
+
+def print_status(status: Status) -> None:
+    doing = [activity(status), time_left(status)]
+    if status.progress is not None:
+        doing.insert(1, f"{status.progress:.0%}")
+    state = ", ".join(filter(None, doing))
+    _print_facts(
+        {
+            "Job": f"{status.id} ({status.name})",
+            "State": f"running: {state}" if status.state == "running" else state,
+            "Waiting for": status.waiting_for,
+            "Error": status.error,
+            "Generations": f"{status.generations:,} of {status.planned_generations:,}",
+            "Candidates": f"{status.evaluations:,} of {status.planned_evaluations:,}",
+            "On the subset": bests(status),
+            "Warnings": " ".join(warning.message for warning in status.warnings),
+            "Files": status.folder,
+        }
+    )
+
+
+def print_overview(overview: Overview) -> None:
+    questions, (low, high) = overview.questions, overview.weight_range
+    facts = {
+        "Search space": f"{overview.dimensions} weights from {low:g} to {high:g}",
+        "Method": overview.method,
+        "Finetunes": ", ".join(overview.finetunes),
+        "Groups": ", ".join(overview.groups),
+        "Search": f"{overview.optimizer}, {overview.generations:,} generations of "
+        f"{overview.population:,} candidates",
+        "Questions": f"{questions['subset']:,} of {questions['train']:,} for each candidate, and "
+        f"{questions['test']:,} to test",
+        "Answers": f"up to {overview.answers:,} to search and choose, and "
+        f"{overview.report_answers:,} for baselines and tests",
+    }
+    if isinstance(density := overview.density, tuple):
+        facts["Search space"] = (
+            f"{overview.dimensions // 2} weights from {low:g} to {high:g}, and as many densities "
+            f"from {density[0]:g} to {density[1]:g}"
+        )
+    elif density:
+        facts["Method"] += f" at density {density:g}"
+    if shape := overview.workers:
+        facts["A worker"] = (
+            f"{shape.ranks} {shape.device} rank{'s' * (shape.ranks > 1)} of "
+            f"{format_bytes(shape.memory_bytes)}, {shape.dtype}, batches of {shape.batch_size}"
+        )
+    _print_facts({**facts, "Disk": format_bytes(overview.disk_bytes)})
+    lines = (f"| {printable(line)}" for line in overview.prompt.split("\n"))
+    print("\nThe first prompt:", *lines, "\nThe job can run.", sep="\n")
+
+
+def _table(header: Sequence[str], left: int) -> Table:
+    table = Table(box=box.HORIZONTALS, show_edge=False, pad_edge=False)
+    for index, title in enumerate(_cells(header)):
+        table.add_column(title, justify="left" if index < left else "right", overflow="fold")
+    return table
+
+
+def _cells(row: Sequence[str]) -> list[Text]:
+    return [Text(printable(cell)) for cell in row]
+
+
+def _print_facts(facts: dict[str, str | None]) -> None:
+    grid = Table.grid(padding=(0, 2))
+    grid.add_column(style="bold", no_wrap=True)
+    grid.add_column(overflow="fold")
+    for name, value in facts.items():
+        if value:
+            grid.add_row(*_cells([name, value]))
+    _print(grid)
+
+
+def _print(table: Table) -> None:
+    # In a pipe, a row stays on one line.
+    console = Console(width=None if sys.stdout.isatty() else 1000)
+    with console.capture() as captured:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))

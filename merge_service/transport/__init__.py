@@ -1,0 +1,1 @@
+"""How a client finds a service and talks to it."""

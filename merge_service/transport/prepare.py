@@ -1,0 +1,37 @@
+"""Make a local job fit to be sent: its paths absolute, and its tables uploaded."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from merge_service import limits
+from merge_service.job_file import given_job
+from merge_service.spec import Job
+from workers.errors import Findings, InputError
+from workers.tables import READERS
+
+
+def prepare(
+    job: Job | dict[str, Any] | Path | str, upload: Callable[[Path], str], findings: Findings
+) -> dict[str, Any]:
+    """Return the job as it is to be sent. A table that is not here keeps its name."""
+    # Defaults are left to the service, which may be of another version.
+    sendable = given_job(job, findings).model_dump(mode="json", exclude_unset=True)
+    for section in ("train", "test"):
+        for index, task in enumerate(sendable.get(section, {}).get("tasks", [])):
+            if name := task.get("dataset"):
+                key = f"{section}.tasks[{index}].dataset"
+                task["dataset"] = _sent(key, Path(name), upload) or name
+    return sendable
+
+
+def _sent(key: str, table: Path, upload: Callable[[Path], str]) -> str | None:
+    is_table = table.is_absolute() and table.suffix.lower() in READERS
+    try:
+        if not (is_table and table.is_file()):
+            return None
+        if table.stat().st_size > limits.UPLOAD_BYTES:
+            raise InputError(f"{key}: {table} is larger than {limits.UPLOAD_BYTES:,} bytes.")
+        return upload(table)
+    except OSError as error:
+        raise InputError(f"{key}: {table} cannot be read: {error.strerror}.") from None

@@ -1,0 +1,163 @@
+"""The memory plan, on Mistral-7B's real shapes and against a small model's measured memory."""
+
+import dataclasses
+import itertools
+import re
+
+import pytest
+import torch
+import yaml
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from transformers import MistralConfig
+
+from merge_service.check.worker_plan import plan_workers
+from merge_service.spec import Workers
+from tests.jobs import checked, small_job
+from tests.models import make_family, random_weights
+from workers.errors import InputError
+from workers.evaluation.lengths import Lengths
+from workers.memory import Footprint
+from workers.models.layout import empty_model, find_layout
+from workers.plan import Grouping, Node, RankSettings, Work
+from workers.rank import Rank
+
+GB = 10**9
+
+
+@pytest.fixture(scope="module")
+def paper(tmp_path_factory):
+    """The paper's job, with prompts of 400 tokens."""
+    config = MistralConfig()  # its defaults are Mistral-7B-v0.1's
+    lengths = Lengths(generated_rows=1069, prompt=400, with_answer=1424)
+    footprint = Footprint(config, find_layout(empty_model(config), Grouping(4)), [2] * 4, lengths)
+    job = checked(small_job(tmp_path_factory.mktemp("job"), optimizer={"population": 128}))
+    return dataclasses.replace(job, footprint=footprint)
+
+
+def machine(gpus=0, gpu_gb=0, cpus=32, ram_gb=256):
+    return Node("id", "name", cpus, ram_gb * GB, gpus, gpu_gb * GB or None)
+
+
+def staff(job, *nodes, can_grow=False, **workers):
+    spec = job.spec.model_copy(update={"workers": Workers(**workers)})
+    return plan_workers(dataclasses.replace(job, spec=spec), nodes, can_grow)
+
+
+def test_each_of_four_gpus_holds_a_quarter_of_58_gb_and_one_model(paper):
+    need = paper.footprint.need(RankSettings("cuda", "bfloat16"), ranks=4)
+    assert (need.sources, need.live_model) == pytest.approx((14.5 * GB, 14.5 * GB), rel=0.005)
+    assert need.kv_cache == 64 * 1424 * (2 * 32 * 8 * 128) * 2
+
+
+@pytest.mark.parametrize(
+    ("node", "workers", "ranks", "batch_size"),
+    [
+        (machine(8, 141), {}, 1, 64),
+        (machine(8, 80), {}, 2, 64),
+        (machine(4, 48), {}, 4, 64),
+        (machine(4, 40), {}, 4, 32),
+        (machine(1, 80), {}, 1, 16),
+        (machine(1, 24), {"sources": "host"}, 1, 32),
+        (machine(8, 80), {"ranks": 4}, 4, 64),
+        (machine(8, 80), {"batch_size": 8}, 1, 8),
+        (machine(8, 80), {"memory_gb": 40}, 8, 64),
+    ],
+)
+def test_the_fewest_ranks_with_the_largest_batch_are_chosen(
+    paper, node, workers, ranks, batch_size
+):
+    plan = staff(paper, node, **workers).plan
+    assert (plan.ranks, plan.settings.batch_size) == (ranks, batch_size)
+    assert (plan.settings.device, plan.settings.dtype) == ("cuda", "bfloat16")
+    assert plan.resources["GPU"] == 1
+
+
+def test_mixed_nodes_are_planned_for_the_smallest_gpu(paper):
+    assert staff(paper, machine(8, 80), machine(4, 48), machine()).plan.ranks == 4
+
+
+@pytest.mark.parametrize(
+    ("node", "workers", "message"),
+    [
+        (
+            machine(1, 24),
+            {},
+            r"sources 57.9, live model 14.5.*has 24.0 GB.*sources: host, ranks: 1",
+        ),
+        (machine(4, 48), {"ranks": 1}, r"would fit with `workers: \{ranks: 4, batch_size: 64\}`"),
+        (machine(1, 24, ram_gb=32), {"sources": "host"}, "of host memory and have 32.0 GB"),
+        (machine(ram_gb=80), {}, "the machine has 80.0 GB.*dtype: bfloat16"),
+        (machine(2, 80), {"ranks": 4}, "4 ranks need as many GPUs in one machine. It has 2"),
+        (machine(), {"device": "cuda"}, "Ray sees no GPU"),
+        (machine(1), {}, "workers.memory_gb"),
+    ],
+)
+def test_a_job_that_cannot_fit_is_refused_with_figures_and_remedies(paper, node, workers, message):
+    with pytest.raises(InputError, match=message):
+        staff(paper, node, **workers)
+
+
+@settings(max_examples=40)
+@given(st.sampled_from([1, 2, 4, 8]), st.integers(8, 100), st.sampled_from([None, 1]))
+def test_what_is_chosen_or_suggested_does_fit(paper, gpus, gpu_gb, ranks):
+    choices = [(gpu_gb, {"ranks": ranks})]
+    try:
+        staff(paper, machine(gpus, gpu_gb), ranks=ranks)
+    except InputError as error:
+        keys = map(yaml.safe_load, re.findall("`workers: (.*?)`", str(error)))
+        larger = float(re.search(r"GPUs of ([\d.]+) GB", str(error))[1]) + 0.05  # it is rounded
+        choices = [*((gpu_gb, workers) for workers in keys), (larger, {"ranks": ranks})]
+        # The live model alone takes 14.5 GB. With room for that, other keys would do.
+        assert (len(choices) > 1) == (gpu_gb >= 18)
+    for size, workers in choices:
+        plan = staff(paper, machine(gpus, size), **workers).plan
+        assert paper.footprint.need(plan.settings, plan.ranks).device <= size * GB
+
+
+def test_the_workers_that_the_check_planned_run_as_long_as_they_fit(paper):
+    def shape(job, gpu_gb):
+        plan = staff(job, machine(4, gpu_gb)).plan
+        return plan.ranks, plan.settings.batch_size
+
+    planned = dataclasses.replace(paper, planned=staff(paper, machine(4, 40)).plan)
+    assert shape(planned, 80) == shape(paper, 40) != shape(paper, 80)
+    assert shape(planned, 33) == shape(paper, 33) != shape(paper, 40)
+
+
+def test_a_cluster_that_can_grow_is_waited_for(paper):
+    assert staff(paper, can_grow=True) is None
+    assert staff(paper, machine(2, 80), can_grow=True, ranks=4) is None
+
+
+def test_on_a_cpu_ranks_may_outnumber_cores_and_do_not_change_the_threads(paper):
+    plans = [
+        staff(paper, machine(cpus=2, ram_gb=2000), ranks=ranks, count=count).plan
+        for ranks, count in [(1, 1), (4, 1), (4, 2)]
+    ]
+    assert [plan.resources["CPU"] for plan in plans] == [1, 0.5, 0.25]
+    assert len({plan.settings for plan in plans}) == 1
+    assert staff(paper, machine(cpus=32, ram_gb=256)).plan.settings.threads == 16
+
+
+def traced(action):
+    """What `action` returns, and the bytes of tensors after each allocation that it made."""
+    with torch.profiler.profile(profile_memory=True) as profile:
+        returned = action()
+    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
+    events.sort(key=lambda event: event.start_ns())
+    return returned, list(itertools.accumulate(event.nbytes() for event in events))
+
+
+@pytest.mark.parametrize("batch_size", [4, 40])
+def test_the_plan_is_just_above_the_measured_peak_of_a_small_model(tmp_path, batch_size):
+    shape = {"hidden_size": 256, "intermediate_size": 896, "num_hidden_layers": 4}
+    base, *finetunes = map(str, make_family(tmp_path, dtype=torch.bfloat16, **shape))
+    job = checked(small_job(tmp_path, models={"base": base, "finetunes": finetunes}))
+    rank_settings = RankSettings(batch_size=batch_size)
+    need = job.footprint.need(rank_settings, ranks=1)
+    rank, loading = traced(lambda: Rank(job.merge, job.questions, rank_settings))
+    outcome, scoring = traced(lambda: rank.score([Work(random_weights(0, 2, 5), "train")]))
+    assert outcome.error is None
+    assert loading[-1] == pytest.approx(need.sources + need.live_model, rel=0.001)
+    assert 1 <= (need.kv_cache + need.activations) / max(scoring) < 1.5

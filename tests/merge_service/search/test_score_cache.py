@@ -1,0 +1,93 @@
+"""What the workers are asked for: with a real store, and a rank in this process."""
+
+import contextlib
+from types import SimpleNamespace
+
+import pytest
+
+from merge_service.search.draft_sources import NEIGHBOURS, with_drafts
+from merge_service.search.history import History
+from merge_service.search.loop import search
+from merge_service.search.progress import Progress
+from merge_service.search.score_cache import Scoring
+from merge_service.store.home import Home
+from tests.jobs import checked, query, small_job
+from tests.models import random_weights
+from workers.plan import RankSettings
+from workers.rank import Rank
+
+
+@pytest.fixture(scope="module")
+def job(tmp_path_factory):
+    optimizer = {"name": "ovi", "generations": 3}
+    return checked(small_job(tmp_path_factory.mktemp("job"), optimizer=optimizer))
+
+
+@pytest.fixture(scope="module")
+def rank(job):
+    return Rank(job.merge, job.questions, RankSettings(dtype="bfloat16"))
+
+
+@contextlib.contextmanager
+def scoring(job, rank, folder, asked, backwards=False, most=None):
+    """It adds all work to `asked`, and is interrupted once that holds `most`."""
+
+    def score(works):
+        for index in sorted(range(len(works)), reverse=backwards):
+            if len(asked) == most:
+                raise KeyboardInterrupt
+            asked.append(works[index])
+            yield index, rank.score([works[index]])
+
+    with Home(folder) as home, contextlib.suppress(KeyboardInterrupt):
+        jobs = home.store.jobs
+        job_id = jobs.ids()[0] if jobs.ids() else jobs.add(job.spec, job.fingerprints, job.overview)
+        made = Scoring(job_id, job, home.store, SimpleNamespace(score=score), Progress())
+        yield made, History(home.store, job_id, len(job.layout.groups))
+
+
+def test_drafts_are_the_same_whatever_the_order_and_the_interruptions(job, rank, tmp_path):
+    calm, troubled = [], []
+    with scoring(job, rank, tmp_path / "calm", calm) as (made, history):
+        search(job, history, made, lambda: None)
+    for most in (3, 7, 12, 16, None):
+        with scoring(job, rank, tmp_path / "troubled", troubled, True, most) as (made, history):
+            search(job, history, made, lambda: None)
+    assert sorted(map(repr, troubled)) == sorted(map(repr, calm))
+    assert [len(work.earlier) for work in calm] == [0] * 7 + [7] * 14
+    kept = "SELECT generation, position, transcript FROM transcripts ORDER BY 1, 2"
+    assert query(tmp_path / "troubled", kept) == query(tmp_path / "calm", kept)
+    assert [row[0] for row in query(tmp_path / "calm", kept)] == [2] * 7
+
+
+@pytest.mark.parametrize("most", [None, 1, 2])
+def test_a_repeated_candidate_is_scored_once(job, rank, tmp_path, most):
+    a, b, c = (random_weights(seed, 3, 5) for seed in range(3))
+    asked = []
+    for limit in (most, None):
+        with scoring(job, rank, tmp_path, asked, most=limit) as (made, _):
+            scored = made.generation(0, [a, b, a]) + made.generation(1, [c, b, c, a])
+    assert [work.weights for work in asked] == [a, b, c]
+    assert [each.weights for each in scored] == [a, b, a, c, b, c, a]
+    assert [each.outcome for each in scored] == [scored[at].outcome for at in (0, 1, 0, 3, 1, 3, 0)]
+    assert query(tmp_path, "SELECT evaluations FROM jobs") == [(7,)]
+
+
+def test_a_candidate_drafts_from_the_nearest_ones_first():
+    earlier = [([[float(at)]], {"at": str(at)}) for at in range(20)]
+    (work,) = with_drafts([[[12.2]]], earlier)
+    assert [int(each["at"]) for each in work.earlier] == [12, 13, 11, 14, 10, 15, 9, 16][
+        :NEIGHBOURS
+    ]
+
+
+def test_the_hours_count_the_search_and_not_the_baselines(job, rank, tmp_path, monkeypatch):
+    asked = []
+    # By this clock, each merge takes a minute to score.
+    clock = SimpleNamespace(monotonic=lambda: 60.0 * len(asked))
+    monkeypatch.setattr("merge_service.search.score_cache.time", clock)
+    with scoring(job, rank, tmp_path, asked) as (made, history):
+        made.baselines()
+        search(job, history, made, lambda: None)
+    assert len(asked) == 5 + 21
+    assert query(tmp_path, "SELECT search_seconds FROM jobs") == [(21 * 60,)]

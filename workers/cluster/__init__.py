@@ -1,0 +1,1 @@
+"""Start Ray, and run workers on it. Importing this package does not import Ray."""

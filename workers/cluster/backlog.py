@@ -1,0 +1,115 @@
+"""The work that waits for a worker, and what becomes of work that went wrong."""
+
+import itertools
+import threading
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from workers.errors import Stopped
+from workers.plan import Outcome, Work
+
+# How often a candidate may fail by itself, and go down with its worker, before it counts as failed.
+MOST_FAILURES = 2
+MOST_LOSSES = 4
+
+
+@dataclass(eq=False)
+class Ticket:
+    """One piece of work, with its future outcome and the faults that it has met."""
+
+    work: Work
+    export_to: Path | None = None
+    future: Future[Outcome] = field(default_factory=Future)
+    failed_on: list[int] = field(default_factory=list)  # workers
+    losses: int = 0
+
+    @property
+    def goes_alone(self) -> bool:
+        """A candidate that may be what kills its workers must not take others with it."""
+        return self.export_to is not None or self.losses >= 2
+
+
+class Backlog:
+    """The queue that workers take their rounds from. Any thread may call it."""
+
+    def __init__(self) -> None:
+        self._changed = threading.Condition()
+        self._waiting: deque[Ticket] = deque()
+        self._open: set[Ticket] = set()
+        self._ending: Exception | None = None
+
+    @property
+    def waiting(self) -> int:
+        return len(self._waiting)
+
+    def add(self, tickets: Sequence[Ticket]) -> None:
+        with self._changed:
+            if self._ending:
+                raise self._ending
+            self._open.update(tickets)
+            self._waiting.extend(tickets)
+            self._changed.notify_all()
+
+    def take(
+        self, ranks: int, seconds: float = 0, not_failed_on: int | None = None, rounds: int = 1
+    ) -> list[Ticket]:
+        """A round of work, or none if there is none for so long. Raises Stopped after the end.
+
+        Further `rounds` come only from the search's subset, as other work takes far longer.
+        """
+
+        def offered() -> Iterator[Ticket]:
+            return (ticket for ticket in self._waiting if not_failed_on not in ticket.failed_on)
+
+        with self._changed:
+            self._changed.wait_for(lambda: self._ending or any(offered()), seconds)
+            if self._ending:
+                raise Stopped
+            taken: list[Ticket] = []
+            for ticket in itertools.islice(offered(), ranks * rounds):
+                if taken and (taken[0].goes_alone or ticket.goes_alone):
+                    break
+                if len(taken) >= ranks and {taken[0].work.split, ticket.work.split} != {"subset"}:
+                    break
+                taken.append(ticket)
+            for ticket in taken:
+                self._waiting.remove(ticket)
+            return taken
+
+    def put_back(self, ticket: Ticket) -> None:
+        """Return work that was taken and not begun to the front of the queue."""
+        self._settle(ticket, Outcome(), again=True)
+
+    def report(self, ticket: Ticket, outcome: Outcome, worker: int) -> None:
+        if outcome.error:
+            ticket.failed_on.append(worker)
+        again = bool(outcome.error) and len(ticket.failed_on) < MOST_FAILURES
+        self._settle(ticket, outcome, again)
+
+    def report_loss(self, ticket: Ticket, cause: str) -> None:
+        ticket.losses += 1
+        outcome = Outcome(error=f"its worker was lost {ticket.losses} times: {cause}")
+        self._settle(ticket, outcome, again=ticket.losses < MOST_LOSSES)
+
+    def end(self, reason: Exception) -> None:
+        """Make all open tickets, and later calls to `add`, raise the first reason given."""
+        with self._changed:
+            self._ending = self._ending or reason
+            for ticket in self._open:
+                ticket.future.set_exception(self._ending)
+            self._open.clear()
+            self._changed.notify_all()
+
+    def _settle(self, ticket: Ticket, outcome: Outcome, again: bool) -> None:
+        with self._changed:
+            if ticket not in self._open:
+                return
+            if again:
+                self._waiting.appendleft(ticket)
+                self._changed.notify_all()
+            else:
+                self._open.remove(ticket)
+                ticket.future.set_result(outcome)

@@ -1,0 +1,125 @@
+"""A worker: its ranks, as Ray actors in one placement group."""
+
+import secrets
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import ray
+from ray.exceptions import RayError, RayTaskError
+from ray.util.placement_group import placement_group, remove_placement_group
+from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
+
+from workers.cluster.actor import Place, RemoteRank
+from workers.cluster.heartbeat import Watch
+from workers.errors import ExportFailed, FetchFailed, InputError, Stopped, describe
+from workers.plan import Outcome, Weights, Work, WorkerPlan
+
+_POLL_SECONDS = 0.25
+_CHUNK_BYTES = 2**24
+# Importing torch from a slow disk can keep a rank from beating for a while.
+_LOADING_TIMEOUT = 120
+
+
+class WorkerLost(Exception):
+    """The gang is of no more use, as a lone new rank could not join its process group."""
+
+
+class Gang:
+    """The ranks of one worker. A call waits for all, or raises Stopped once `stop` is set."""
+
+    def __init__(self, plan: WorkerPlan, tally: Any, stop: threading.Event) -> None:
+        self.plan, self._tally, self._stop = plan, tally, stop
+        self._name = secrets.token_hex(8)
+        self._group = placement_group([plan.resources] * plan.ranks, strategy="STRICT_PACK")
+        self._actors: list[Any] = []
+        self._timeout = max(plan.hang_timeout, _LOADING_TIMEOUT)
+        self.places: list[Place] = []
+
+    def await_resources(self) -> None:
+        self._gather([self._group.ready()])
+
+    def start_ranks(self) -> None:
+        resources = self.plan.resources
+        self._actors = [
+            RemoteRank.options(
+                num_cpus=resources["CPU"],
+                num_gpus=resources.get("GPU", 0),
+                scheduling_strategy=PlacementGroupSchedulingStrategy(self._group, rank),
+            ).remote(self._tally, self._name, rank)
+            for rank in range(self.plan.ranks)
+        ]
+        self.call_roll()
+
+    def call_roll(self) -> None:
+        self.places = self._call_all("place")
+
+    def load(self) -> None:
+        self._call_all("load", self.plan, [gpu for place in self.places for gpu in place.gpus])
+        self._timeout = self.plan.hang_timeout
+
+    def assign(self, plan: WorkerPlan) -> None:
+        """Take on a plan that `loads_like` the present one."""
+        self._timeout = max(plan.hang_timeout, _LOADING_TIMEOUT)
+        self._call_all("assign", plan)
+        self.plan, self._timeout = plan, plan.hang_timeout
+
+    def score(self, works: Sequence[Work]) -> list[Outcome]:
+        """Do the work in one call to the ranks, as rounds of one piece for each rank."""
+        ranks = self.plan.ranks
+        rounds = [works[at : at + ranks] for at in range(0, len(works), ranks)]
+        by_rank = self._call_all("score", rounds)
+        return [by_rank[at % ranks][at // ranks] for at in range(len(works))]
+
+    def export(self, weights: Weights, folder: Path) -> None:
+        """Save the merge in `folder`, which exists on this machine and perhaps on no other."""
+        sizes, writer = self._call_all("export", weights, folder)[0], self._actors[0]
+        if not sizes:
+            return
+        try:
+            for name, size in sizes.items():
+                (folder / name).parent.mkdir(exist_ok=True)
+                with (folder / name).open("wb") as file:
+                    for offset in range(0, size, _CHUNK_BYTES):
+                        chunk = writer.read_export.remote(name, offset, _CHUNK_BYTES)
+                        file.write(self._gather([chunk])[0])
+        except OSError as error:
+            raise ExportFailed(describe(error)) from error
+        finally:
+            ray.wait([writer.discard_export.remote()], timeout=10)
+
+    def stop_ranks(self) -> None:
+        while self._actors:
+            ray.kill(self._actors.pop())
+
+    def release(self) -> None:
+        self.stop_ranks()
+        remove_placement_group(self._group)
+
+    def _call_all(self, method: str, *arguments: Any) -> list[Any]:
+        return self._gather([getattr(actor, method).remote(*arguments) for actor in self._actors])
+
+    def _gather(self, calls: list[Any]) -> list[Any]:
+        watch = Watch(self._tally, [f"{self._name}/{rank}" for rank in range(len(self._actors))])
+        results: dict[Any, Any] = {}
+        pending = calls
+        try:
+            while pending:
+                if self._stop.is_set():
+                    raise Stopped
+                for rank, seconds in enumerate(watch.silence()):
+                    if seconds >= self._timeout:
+                        raise WorkerLost(f"rank {rank} gave no sign of life for {seconds:.0f} s")
+                # One at a time: when a rank has died, the others may never answer.
+                done, pending = ray.wait(pending, timeout=_POLL_SECONDS)
+                results.update(zip(done, ray.get(done), strict=True))
+        except RayTaskError as error:
+            if isinstance(error.cause, InputError | ExportFailed) and not isinstance(
+                error.cause, FetchFailed
+            ):
+                raise error.cause from None
+            raise WorkerLost(f"a rank raised {describe(error.cause)}") from error
+        except RayError as error:
+            raise WorkerLost(f"a rank died ({describe(error)})") from error
+        return [results[call] for call in calls]

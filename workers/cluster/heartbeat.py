@@ -1,0 +1,75 @@
+"""Tell a hung rank from a busy one.
+
+Ranks send beats from a thread of their own. They could not be asked for them: an actor that takes
+a second call while it works leaves the main thread, and some lm-eval tasks need that for signals.
+"""
+
+import threading
+import time
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import ray
+from ray.exceptions import RayError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+_SECONDS = 1.0
+
+
+class _Tally:
+    def __init__(self) -> None:
+        self._beats: Counter[str] = Counter()
+
+    def beat(self, name: str) -> None:
+        self._beats[name] += 1
+
+    def read(self, names: Sequence[str]) -> list[int]:
+        return [self._beats[name] for name in names]
+
+
+def start_tally() -> Any:
+    """An actor that counts beats. It runs beside the coordinator, which no lost node can take."""
+    here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
+    return (
+        ray.remote(_Tally).options(num_cpus=0, max_restarts=-1, scheduling_strategy=here).remote()
+    )
+
+
+def keep_beating(tally: Any, name: str) -> None:
+    """Start the thread that tells the tally, once a second, that this rank lives."""
+
+    def beat() -> None:
+        while True:
+            tally.beat.remote(name)
+            time.sleep(_SECONDS)
+
+    threading.Thread(target=beat, daemon=True).start()
+
+
+class Watch:
+    """Tracks for how long each of some ranks has been silent."""
+
+    def __init__(self, tally: Any, names: Sequence[str]) -> None:
+        self._tally, self._names = tally, names
+        self._beats = [-1] * len(names)
+        self._silence = [0.0] * len(names)
+        self._read_at = time.monotonic()
+
+    def silence(self) -> list[float]:
+        """Return each rank's seconds of silence. It reads the tally at most once a second."""
+        elapsed = time.monotonic() - self._read_at
+        if elapsed >= _SECONDS and self._names:
+            self._read_at += elapsed
+            try:
+                beats = ray.get(self._tally.read.remote(self._names), timeout=_SECONDS)
+            except RayError:
+                return self._silence
+            # A long gap means that this process stood still, which says nothing of the ranks.
+            step = min(elapsed, 3 * _SECONDS)
+            self._silence = [
+                silence + step if new == old else 0.0
+                for silence, new, old in zip(self._silence, beats, self._beats, strict=True)
+            ]
+            self._beats = beats
+        return self._silence

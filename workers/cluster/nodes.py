@@ -1,0 +1,82 @@
+"""What the Ray cluster's nodes have: devices, memory, and the job's model folders."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import ray
+from ray.exceptions import RayError
+from ray.util.placement_group import placement_group, remove_placement_group
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from workers.cluster.machine import smallest_gpu
+from workers.errors import InputError
+from workers.models.locate import verify
+from workers.plan import Node, Source
+
+_PROBE_SECONDS = 30
+
+
+def survey() -> list[Node]:
+    """The living nodes that can run a rank."""
+    listed = [node for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
+    with_gpus = [node["NodeID"] for node in listed if node["Resources"].get("GPU")]
+    gpu_memory = _ask(with_gpus, smallest_gpu)
+    return [
+        Node(
+            id=node["NodeID"],
+            name=f"{node['NodeManagerHostname']} ({node['NodeID'][:8]})",
+            cpus=node["Resources"]["CPU"],
+            memory=int(node["Resources"].get("memory", 0)),
+            gpus=int(node["Resources"].get("GPU", 0)),
+            gpu_memory=gpu_memory.get(node["NodeID"]),
+        )
+        for node in listed
+    ]
+
+
+def check_folders(nodes: Sequence[Node], sources: Sequence[Source]) -> None:
+    """Refuse a job whose model folders are missing on one of these nodes, or differ there."""
+    here = ray.get_runtime_context().get_node_id()
+    others = {node.id: node for node in nodes if node.id != here}
+    for node_id, problem in _ask(list(others), _folder_problem, sources).items():
+        if problem:
+            raise InputError(
+                f"{problem} That is on the node {others[node_id].name}: every node needs the same "
+                "folder at the same path, or else a hub id."
+            )
+
+
+@contextlib.contextmanager
+def demanding(resources: dict[str, float], times: int) -> Iterator[None]:
+    """Ask for resources on one node, so that an autoscaler starts one that has them."""
+    group = placement_group([resources] * times, strategy="STRICT_PACK")
+    try:
+        yield
+    finally:
+        remove_placement_group(group)
+
+
+def _ask(node_ids: Sequence[str], probe: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+    """Run `probe` on each node. One that does not answer is left out: it may just have died."""
+    calls = {
+        ray.remote(probe)
+        .options(num_cpus=0, scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False))
+        .remote(*arguments): node
+        for node in node_ids
+    }
+    done, _ = ray.wait(list(calls), num_returns=len(calls), timeout=_PROBE_SECONDS)
+    answers = {}
+    for call in done:
+        with contextlib.suppress(RayError):
+            answers[calls[call]] = ray.get(call)
+    return answers
+
+
+def _folder_problem(sources: Sequence[Source]) -> str | None:
+    try:
+        for source in sources:
+            verify(source)
+    except InputError as error:
+        return str(error)
+    return None

@@ -1,0 +1,228 @@
+"""The workers. Each pulls its work from one backlog, and is rebuilt when it is lost."""
+
+import logging
+import math
+import threading
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from concurrent.futures import as_completed
+from pathlib import Path
+
+import ray
+
+from workers.cluster.backlog import MOST_LOSSES, Backlog, Ticket
+from workers.cluster.gang import Gang, WorkerLost
+from workers.cluster.heartbeat import start_tally
+from workers.errors import ExportFailed, InputError, JobFailed, Stopped, describe
+from workers.plan import Outcome, Weights, Work, WorkerPlan, WorkerStatus
+
+logger = logging.getLogger(__name__)
+
+# One more than a candidate may cause, so that no single candidate retires a worker.
+_MOST_LOSSES_IN_A_ROW = MOST_LOSSES + 1
+_PAUSE_SECONDS = 5
+_IDLE_SECONDS = 1
+# Quick rounds share a call to their worker, which then takes about this long.
+_CALL_SECONDS = 0.25
+
+
+class Pool:
+    """A job's workers, each of them driven by a thread of its own.
+
+    It asks for `least` workers at once. For each that is placed it asks for two more, up to `most`,
+    so there is always a request open for new nodes to fill and for an autoscaler to see.
+    """
+
+    def __init__(self, plan: WorkerPlan, least: int, most: int) -> None:
+        self.plan, self._least, self._most = plan, least, most
+        self.workers: list[WorkerStatus] = []
+        self._backlog = Backlog()
+        self._tally = start_tally()
+        self._lock = threading.Lock()
+        self._stop = threading.Event()
+        self._threads: list[threading.Thread] = []
+        self._dismissals: dict[int, threading.Event] = {}  # by worker
+        self._recruit(least)
+
+    def assign(self, plan: WorkerPlan, least: int, most: int) -> None:
+        """Keep the loaded workers for another job, whose plan `loads_like` the present one."""
+        self.plan, self._least = plan, least
+        self._shrink(most)
+        self._recruit(max(least - len(self.workers), 2))
+
+    def rest(self) -> None:
+        """Between jobs: keep the workers that are ready, and ask for no others."""
+        self._least = 0
+        self._shrink(sum(worker.state == "ready" for worker in self.workers))
+
+    @property
+    def is_usable(self) -> bool:
+        return not self._stop.is_set() and all(w.state != "failed" for w in self.workers)
+
+    def score(self, works: Sequence[Work]) -> Iterator[tuple[int, Outcome]]:
+        """Each work's index and outcome, as they arrive."""
+        tickets = [Ticket(work) for work in works]
+        self._backlog.add(tickets)
+        indices = {ticket.future: index for index, ticket in enumerate(tickets)}
+        for future in as_completed(indices):
+            yield indices[future], future.result()
+
+    def export(self, weights: Weights, folder: Path) -> None:
+        """Save the merge as a model in `folder`, which must exist."""
+        ticket = Ticket(Work(weights, "subset"), export_to=folder)
+        self._backlog.add([ticket])
+        if error := ticket.future.result().error:
+            raise JobFailed(f"The model could not be saved: {error}")
+
+    @property
+    def missing(self) -> int:
+        """How many of the `least` workers wait for resources."""
+        waiting = sum(worker.state == "waiting" for worker in self.workers)
+        return max(0, min(waiting, self._least - self._active()))
+
+    def stop(self, reason: Exception | None = None) -> None:
+        """Make every call, present and future, raise `reason`. Any thread may call this."""
+        with self._lock:
+            self._stop.set()
+            for dismissal in self._dismissals.values():
+                dismissal.set()
+        self._backlog.end(reason or Stopped())
+
+    def close(self) -> None:
+        """Stop, and give the workers' resources back."""
+        self.stop()
+        for thread in self._threads:
+            thread.join()
+        ray.kill(self._tally)
+
+    def _active(self) -> int:
+        return sum(worker.state in ("loading", "ready") for worker in self.workers)
+
+    def _shrink(self, most: int) -> None:
+        with self._lock:
+            self._most = most
+            by_worth = sorted(self.workers, key=lambda worker: worker.state != "ready")
+            for worker in by_worth[most:]:
+                self._dismissals[worker.number].set()
+            self.workers = sorted(by_worth[:most], key=lambda worker: worker.number)
+
+    def _recruit(self, count: int) -> None:
+        with self._lock:
+            vacancies = self._most - sum(worker.state != "failed" for worker in self.workers)
+            for _ in range(0 if self._stop.is_set() else min(count, vacancies)):
+                worker = WorkerStatus(number=len(self._threads))
+                self.workers.append(worker)
+                self._dismissals[worker.number] = threading.Event()
+                thread = threading.Thread(target=self._drive, args=[worker], daemon=True)
+                self._threads.append(thread)
+                thread.start()
+
+    def _drive(self, worker: WorkerStatus) -> None:
+        in_a_row, dismissal = 0, self._dismissals[worker.number]
+        try:
+            # Pausing between repeated losses lets an outage of the hub pass.
+            while not dismissal.wait(_PAUSE_SECONDS * max(0, in_a_row - 1)):
+                worker.state = "waiting"
+                gang, scored = Gang(self.plan, self._tally, dismissal), worker.scored
+                try:
+                    self._start(worker, gang)
+                    rounds = 1
+                    while True:
+                        rounds = self._serve(worker, gang, rounds)
+                except WorkerLost as error:
+                    worker.losses, worker.error = worker.losses + 1, str(error)
+                    logger.warning("Worker %d was lost: %s", worker.number, error)
+                    in_a_row = 1 if worker.scored > scored else in_a_row + 1
+                    if in_a_row >= _MOST_LOSSES_IN_A_ROW:
+                        self._retire(worker, gang, f"lost {in_a_row} times in a row: {error}")
+                except InputError as error:
+                    self._retire(worker, gang, str(error))
+                finally:
+                    worker.state, worker.host, worker.node, worker.pids = "pausing", None, None, []
+                    gang.release()
+        except Stopped:
+            pass
+        except Exception as error:
+            logger.exception("Worker %d could not be driven", worker.number)
+            self.stop(JobFailed(describe(error)))
+
+    def _start(self, worker: WorkerStatus, gang: Gang) -> None:
+        gang.await_resources()
+        worker.state = "loading"
+        if not worker.losses:
+            self._recruit(2)
+        gang.start_ranks()
+        worker.host, worker.node = gang.places[0].host, gang.places[0].node
+        worker.pids = [place.pid for place in gang.places]
+        gang.load()
+        worker.state = "ready"
+
+    def _next_work(self, worker: WorkerStatus, gang: Gang, rounds: int) -> list[Ticket]:
+        seconds = 0
+        while True:
+            # The fault may be this worker's, so a second try goes to another if there is one.
+            ready = sum(each.state == "ready" for each in self.workers)
+            # Fewer rounds as the work runs out, so that all workers finish together.
+            share = self._backlog.waiting // (self.plan.ranks * (2 * ready - 1 if ready else 1))
+            tickets = self._backlog.take(
+                self.plan.ranks,
+                seconds,
+                not_failed_on=worker.number if ready > 1 else None,
+                rounds=max(1, min(rounds, share)) if gang.plan is self.plan else 1,
+            )
+            try:
+                if self._dismissals[worker.number].is_set():
+                    raise Stopped
+                # A gang that was lost while idle must not be held against a candidate.
+                if gang.plan is not (plan := self.plan):
+                    gang.assign(plan)
+                elif seconds:
+                    gang.call_roll()
+            except (WorkerLost, InputError, Stopped):
+                for ticket in tickets:
+                    self._backlog.put_back(ticket)
+                raise
+            if tickets:
+                return tickets
+            seconds = _IDLE_SECONDS
+
+    def _serve(self, worker: WorkerStatus, gang: Gang, rounds: int) -> int:
+        """Make one call, of at most so many rounds, and say how many the next may have."""
+        tickets = self._next_work(worker, gang, rounds)
+        began = time.monotonic()
+        try:
+            if folder := tickets[0].export_to:
+                gang.export(tickets[0].work.weights, folder)
+                outcomes = [Outcome()]
+            else:
+                outcomes = gang.score([ticket.work for ticket in tickets])
+        except ExportFailed as error:
+            outcomes = [Outcome(error=str(error))]
+        except WorkerLost as error:
+            for ticket in tickets:
+                self._backlog.report_loss(ticket, str(error))
+            raise
+        except Stopped:
+            for ticket in tickets:
+                self._backlog.put_back(ticket)
+            raise
+        round_seconds = (time.monotonic() - began) / math.ceil(len(tickets) / gang.plan.ranks)
+        seconds = Counter(worker.seconds)
+        for outcome in outcomes:
+            seconds.update(outcome.seconds)
+        worker.scored, worker.seconds = worker.scored + len(tickets), dict(seconds)
+        for ticket, outcome in zip(tickets, outcomes, strict=True):
+            self._backlog.report(ticket, outcome, worker.number)
+        return int(_CALL_SECONDS / round_seconds)
+
+    def _retire(self, worker: WorkerStatus, gang: Gang, cause: str) -> None:
+        """Give up on a worker. It keeps its reservation, so that no other is placed there."""
+        gang.stop_ranks()
+        worker.state, worker.error, worker.pids = "failed", cause, []
+        logger.warning("Worker %d on %s is given up: %s", worker.number, worker.host, cause)
+        rebuilding = any(w.state in ("waiting", "pausing") and w.scored for w in self.workers)
+        if not (self._active() or rebuilding):
+            self.stop(JobFailed(f"No worker is left. The last, on {worker.host}: {cause}"))
+        self._recruit(1)
+        self._dismissals[worker.number].wait()

@@ -1,0 +1,1 @@
+"""Build a job's questions with lm-eval, and score the live model on them."""

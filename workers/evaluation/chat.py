@@ -1,0 +1,51 @@
+"""A tokenizer's chat template, as lm-eval takes it."""
+
+import json
+import re
+from collections.abc import Callable
+from datetime import date
+
+from workers.errors import InputError, describe
+from workers.models.pretrained import load_tokenizer
+from workers.plan import Source
+
+# Some templates state today's date. A job's prompts, and so its scores, must not change overnight.
+_TODAY = date(2025, 1, 1)
+
+
+def chat_template(key: str, source: Source | None) -> Callable[..., str]:
+    """Return the function that lays out a chat with this source's template."""
+    tokenizer = load_tokenizer(source) if source else None
+    if tokenizer is None or not tokenizer.chat_template:
+        raise InputError(
+            f"{key}.chat_template: the job's tokenizer has none. Name a finetune that has one as "
+            "`models.tokenizer`, or remove the key."
+        )
+
+    def apply(messages: list[dict[str, str]], add_generation_prompt: bool = True) -> str:
+        try:
+            text = tokenizer.apply_chat_template(
+                messages,
+                tokenize=False,
+                add_generation_prompt=add_generation_prompt,
+                continue_final_message=not add_generation_prompt,
+                chat_template=_undated(tokenizer.get_chat_template()),
+            )
+        except Exception as error:
+            has_system = messages[0]["role"] == "system"
+            remedy = " If it takes no system prompt, put that into `prompt`." if has_system else ""
+            raise InputError(
+                f"{key}.chat_template: it fails ({describe(error)}).{remedy}"
+            ) from None
+        if messages[0]["role"] == "system" and messages[0]["content"].strip() not in text:
+            raise InputError(
+                f"{key}.system: the chat template leaves it out. Put it into `prompt`."
+            )
+        return str(text)
+
+    return apply
+
+
+def _undated(template: str) -> str:
+    call = r"""strftime_now\(\s*(['"])(.*?)\1\s*\)"""
+    return re.sub(call, lambda found: json.dumps(_TODAY.strftime(found[2])), template)

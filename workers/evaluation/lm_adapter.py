@@ -1,0 +1,140 @@
+"""Answer lm-eval's requests with the live model."""
+
+import logging
+import math
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from lm_eval.api.instance import Instance
+from lm_eval.models.huggingface import HFLM
+from lm_eval.models.utils import normalize_gen_kwargs, postprocess_generated_text
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+from workers.engine.drafts import spell
+from workers.engine.engine import Engine
+from workers.engine.likelihood import Pair
+from workers.engine.prompts import NonFiniteOutput, Prompt
+from workers.engine.slots import likelihood_batch
+from workers.plan import Transcript
+from workers.stopwatch import Stopwatch
+
+logger = logging.getLogger(__name__)
+
+
+class CutOff(str):
+    """An answer that ran into max_new_tokens. To lm-eval it is text like any other."""
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    # torch's allocator for the CPU has no exception class of its own.
+    return isinstance(error, torch.OutOfMemoryError) or "CPUAllocator" in str(error)
+
+
+class Responder:
+    """Stands between lm-eval and the engine. It tokenizes each request once, as lm-eval does."""
+
+    def __init__(
+        self,
+        model: PreTrainedModel,
+        tokenizer: PreTrainedTokenizerBase,
+        batch_size: int,
+        watch: Stopwatch,
+    ) -> None:
+        self._tokenizer, self._watch, self.batch_size = tokenizer, watch, batch_size
+        self._lm = HFLM(
+            pretrained=model, tokenizer=tokenizer, backend="causal", softmax_dtype=torch.float32
+        )
+        self.engine = Engine(model, tokenizer, watch)
+        self._prompts: dict[tuple[str, str], Prompt] = {}
+        self._pairs: dict[tuple[str, str], Pair] = {}
+
+    def respond(
+        self, requests: Sequence[Instance], earlier: Sequence[Transcript], transcript: Transcript
+    ) -> list[Any]:
+        """One response for each request, all of one type. Answers also go into `transcript`.
+
+        Running out of memory halves the batch, for these requests and all later ones.
+        """
+        while True:
+            try:
+                if requests[0].request_type == "generate_until":
+                    return self._generate(requests, earlier, transcript)
+                return self._compare(requests)
+            except RuntimeError as error:
+                if not is_out_of_memory(error) or self.batch_size == 1:
+                    raise
+            # Only out here has the traceback let go of the failed batch's tensors.
+            torch.cuda.empty_cache()
+            self.batch_size //= 2
+            logger.warning("Out of memory: the batch size is now %d", self.batch_size)
+
+    def _generate(
+        self, requests: Sequence[Instance], earlier: Sequence[Transcript], transcript: Transcript
+    ) -> list[str]:
+        asked = [self._prompt(*request.args) for request in requests]
+        # Two prompts with one key would only share their drafts.
+        keys = {
+            p: transcript_key(request.args[0]) for p, request in zip(asked, requests, strict=True)
+        }
+        # Prompts of like length share a pass, as attention pads them.
+        prompts = sorted(keys, key=lambda prompt: -len(prompt.tokens))
+        drafts = [[each[keys[p]] for each in earlier if keys[p] in each] for p in prompts]
+        written = self.engine.generate(prompts, drafts, self.batch_size)
+        texts = {}
+        for prompt, tokens in zip(prompts, written, strict=True):
+            transcript[keys[prompt]], texts[prompt] = spell(tokens), self._text(prompt, tokens)
+        return [texts[prompt] for prompt in asked]
+
+    def _compare(self, requests: Sequence[Instance]) -> list[Any]:
+        kind = requests[0].request_type
+        responses: list[Any] | None = None
+        with self._watch.phase("prefill"):
+            if kind == "loglikelihood":
+                pairs = [self._pair(*request.args) for request in requests]
+                responses = self.engine.compare(pairs, self.batch_size)
+            if responses is None:
+                self._lm.batch_size_per_gpu = likelihood_batch(self.batch_size)
+                responses = getattr(self._lm, kind)(list(requests), disable_tqdm=True)
+        if any(math.isnan(r[0] if isinstance(r, tuple) else r) for r in responses):
+            raise NonFiniteOutput
+        return responses
+
+    def _prompt(self, context: str, generation_kwargs: dict[str, Any]) -> Prompt:
+        if (key := (context, repr(generation_kwargs))) not in self._prompts:
+            tokens = tuple(self._lm.tok_encode(context) or [self._lm.prefix_token_id])
+            settings = normalize_gen_kwargs(generation_kwargs)
+            # As in lm-eval, a prompt that leaves no room for the answer loses its beginning.
+            room = self._lm.max_length - settings["max_gen_toks"]
+            stops = tuple(stop for stop in settings["until"] if stop)
+            self._prompts[key] = Prompt(tokens[-room:], settings["max_gen_toks"], stops)
+        return self._prompts[key]
+
+    def _pair(self, context: str, continuation: str) -> Pair:
+        """The tokens of the whole text, cut where those of the context alone would end.
+
+        White space that ends a context counts as the continuation's. A blank context comes out
+        empty, which leaves the request to lm-eval.
+        """
+        if (context, continuation) not in self._pairs:
+            whole = tuple(self._lm.tok_encode(context + continuation))
+            alone = tuple(self._lm.tok_encode(context.rstrip())) if context.strip() else ()
+            following = whole[len(alone) :]
+            room = self._lm.max_length + 1 - len(following)
+            self._pairs[context, continuation] = (alone[-room:] if room > 0 else (), following)
+        return self._pairs[context, continuation]
+
+    def _text(self, prompt: Prompt, tokens: list[int]) -> str:
+        ending = self.engine.ending
+        # An end token need not be a special one, which decoding would leave out.
+        said = self._lm.tok_decode([token for token in tokens if token not in ending.tokens])
+        stops = [*prompt.stops, self._tokenizer.eos_token or ""]
+        text: str = postprocess_generated_text(said, stops, None)
+        is_whole = len(tokens) < prompt.max_new_tokens or ending.has_ended(tokens, prompt)
+        return text if is_whole else CutOff(text)
+
+
+def transcript_key(context: str) -> str:
+    """Return the short hash under which a transcript holds the answer to this prompt."""
+    return f"{zlib.crc32(context.encode(errors='replace')):x}"

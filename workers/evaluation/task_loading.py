@@ -1,0 +1,179 @@
+"""Make lm-eval tasks from both forms of task in a job file."""
+
+import os
+import random
+import re
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import datasets
+import lm_eval.tasks
+import numpy as np
+from lm_eval.api.task import ConfigurableTask, Task
+from lm_eval.tasks import TaskManager
+
+from workers.errors import InputError, describe, suggest
+from workers.evaluation.chat import chat_template
+from workers.evaluation.language import is_in_language, known_languages
+from workers.plan import Source, TaskPlan
+from workers.scorers import SCORERS
+from workers.spec import NamedTask, TableTask
+
+# The seeds of a stock lm-eval run, so that a task poses the same prompts here as there.
+_PYTHON_SEED, _NUMPY_SEED, _FEWSHOT_SEED = 0, 1234, 1234
+
+_NAMING = re.compile(rb"""^"?(?:task"?:(?= *\S)|group"?:|tag"?:)(.*(?:\n *- .*)*)""", re.MULTILINE)
+
+# Otherwise datasets tells a counting server of every load, those of local files too.
+datasets.config.HF_UPDATE_DOWNLOAD_COUNTS = False
+
+
+def load_tasks(plan: TaskPlan, tokenizer: Source | None) -> list[Task]:
+    """The lm-eval tasks behind one task of a job, with the requests of all their questions built.
+
+    A group or tag gives several.
+    """
+    random.seed(_PYTHON_SEED)
+    np.random.seed(_NUMPY_SEED)
+    try:
+        if isinstance(plan.spec, TableTask):
+            tasks = [_table_task(plan, plan.spec)]
+        else:
+            tasks = _named_tasks(plan.key, plan.spec)
+        is_chat, system = plan.spec.chat_template, plan.spec.system
+        if system and not is_chat:
+            system = f"{system.rstrip()}\n\n"  # lm-eval would run it into the first question
+        for task in tasks:
+            task.set_fewshot_seed(_FEWSHOT_SEED)
+            task.build_all_requests(
+                system_instruction=system,
+                apply_chat_template=is_chat,
+                fewshot_as_multiturn=is_chat,
+                chat_template=chat_template(plan.key, tokenizer) if is_chat else None,
+            )
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{plan.key}: lm-eval cannot load it ({describe(error)}).") from error
+    return tasks
+
+
+def _table_task(plan: TaskPlan, spec: TableTask) -> Task:
+    if spec.language and spec.language not in known_languages():
+        raise InputError(
+            f"{plan.key}.language: '{spec.language}' is not one of fastText's codes, such as ja, "
+            "en or de."
+        )
+
+    def judge(row: dict[str, str], responses: list[str]) -> dict[str, float]:
+        correct = SCORERS[spec.scorer].is_correct(responses[0], row["answer"])
+        if correct and spec.language:
+            correct = is_in_language(responses[0], spec.language)
+        return {spec.scorer: float(correct)}
+
+    rows = datasets.Dataset.from_list([{"question": q, "answer": a} for q, a in plan.rows])
+    # Functions, not strings: lm-eval would run a string as a Jinja template.
+    config = {
+        "task": Path(spec.dataset).name,
+        "custom_dataset": lambda **_: {"test": rows},
+        "test_split": "test",
+        "doc_to_text": lambda row: spec.prompt.replace("{question}", row["question"]),
+        "doc_to_target": lambda row: row["answer"],
+        "process_results": judge,
+        "metric_list": [{"metric": spec.scorer, "aggregation": "mean", "higher_is_better": True}],
+        "generation_kwargs": {"until": spec.stops, "max_gen_toks": spec.max_new_tokens},
+        "num_fewshot": len(spec.examples),
+        "fewshot_config": {"sampler": "first_n", "samples": [vars(e) for e in spec.examples]},
+        "target_delimiter": "" if spec.prompt[-1].isspace() else " ",
+    }
+    return ConfigurableTask(config=config)
+
+
+def _named_tasks(key: str, spec: NamedTask) -> list[Task]:
+    manager = _find(key, spec)
+    # Before loading, too: to load such a task already fetches code from the hub and runs it.
+    if _runs_code(manager.task_index, spec.task):
+        raise InputError(f"{key}: {spec.task} runs model-written code, which is refused.")
+    tasks: list[Task] = list(manager.load([spec.task])["tasks"].values())
+    for task in tasks:
+        if getattr(task, "UNSAFE_CODE", False):
+            raise InputError(f"{key}: {task.task_name} runs model-written code, which is refused.")
+        if getattr(task, "MULTIMODAL", False):
+            raise InputError(f"{key}: {task.task_name} needs images or sound; only text works.")
+        # As in lm-eval, a task that declares itself zero-shot stays so.
+        if spec.num_fewshot is not None and task.get_config("num_fewshot") != 0:
+            task.set_config("num_fewshot", spec.num_fewshot)
+        if spec.max_new_tokens and task.get_config("generation_kwargs"):
+            task.set_config("generation_kwargs", {"max_gen_toks": spec.max_new_tokens}, update=True)
+    return tasks
+
+
+def tasks_in(folder: Path) -> list[str]:
+    """The names that a folder of task definitions defines. None of its code is run."""
+    names: list[str] = TaskManager(include_path=[folder], include_defaults=False).all_tasks
+    return names
+
+
+def _runs_code(index: dict[str, Any], member: Any) -> bool:
+    """Whether a task, or any member of a group or tag, is marked as unsafe."""
+    if isinstance(member, list):
+        return any(_runs_code(index, each) for each in member)
+    if isinstance(member, dict):
+        named = [member.get("task"), member.get("group")]
+        return bool(member.get("unsafe_code")) or _runs_code(index, named)
+    if (entry := index.get(member)) is None:
+        return False
+    if entry.cfg is None:
+        return _runs_code(index, list(entry.tags))
+    members = entry.cfg.get("task")
+    is_group = isinstance(members, list)
+    return bool(entry.cfg.get("unsafe_code")) or (is_group and _runs_code(index, members))
+
+
+def _find(key: str, spec: NamedTask) -> Any:
+    """A TaskManager that knows the task. Indexing all of lm-eval's is slow, and seldom needed."""
+    own = [spec.include_path] if spec.include_path else []
+    if own and not Path(own[0]).is_dir():
+        raise InputError(f"{key}.include_path: there is no folder {own[0]}.")
+    if "/" in spec.task:
+        raise InputError(f"{key}.task: give a task's name, not the path of a definition.")
+    manager = TaskManager(include_path=own, include_defaults=False)
+    if _is_complete(manager.task_index, spec.task) or _runs_code(manager.task_index, spec.task):
+        return manager
+    known = _stock_names()
+    manager = TaskManager(include_path=[*known.get(spec.task, []), *own], include_defaults=False)
+    may_exist = spec.task in known or spec.task in manager.all_tasks
+    if may_exist and not _is_complete(manager.task_index, spec.task):
+        manager = _whole_index(*own)
+    # Only names pass: lm-eval would take anything else for the path of a task definition.
+    if spec.task not in manager.all_tasks:
+        hint = suggest(spec.task, [*manager.all_tasks, *known])
+        raise InputError(f"{key}.task: lm-eval has no task '{spec.task}'. {hint}")
+    return manager
+
+
+def _is_complete(index: dict[str, Any], name: Any) -> bool:
+    """Whether the index has this task, or this group with all its members. A tag may have more."""
+    entry = index.get(name) if isinstance(name, str) else None
+    if entry is None or entry.cfg is None:
+        return False
+    members = entry.cfg.get("task")
+    return not isinstance(members, list) or all(_is_complete(index, each) for each in members)
+
+
+@cache
+def _whole_index(*folders: str) -> Any:
+    return TaskManager(include_path=list(folders))
+
+
+@cache
+def _stock_names() -> dict[str, list[Path]]:
+    """lm-eval's tasks, groups and tags, and the folders that name them, by a look at the text."""
+    folders: dict[str, set[Path]] = {}
+    for folder, _, files in os.walk(Path(lm_eval.tasks.__file__).parent):
+        for file in (file for file in files if not file.endswith((".py", ".pyc", ".md"))):
+            for value in _NAMING.findall(Path(folder, file).read_bytes()):
+                for name in re.findall(r"\w[^\s\"',\]]*", value.decode(errors="replace")):
+                    folders.setdefault(name, set()).add(Path(folder))
+    return {name: sorted(each) for name, each in folders.items()}

@@ -1,0 +1,43 @@
+"""From a candidate to the few numbers that the kernel needs for one tensor."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from workers.methods import METHODS
+from workers.models.layout import Slot
+from workers.plan import MergePlan, Weights, snap_density
+
+Coefficients = tuple[Tensor, ...]  # the weights and, if the method thins, its numbers and integers
+
+
+_DTYPES = (torch.float32, torch.int64)
+
+
+class TensorCoefficients:
+    """Turns a candidate into one tensor's coefficients.
+
+    What the method must know of the whole tensor is measured once, when this is made.
+    """
+
+    def __init__(
+        self, plan: MergePlan, slot: Slot, sources: Sequence[Tensor], device: torch.device
+    ) -> None:
+        method = METHODS[plan.method]
+        self._plan, self._group, self._device = plan, slot.group, device
+        self._weigh = method.weighing(sources, plan.normalize) if method.weighing else None
+        self._thinning = None
+        if method.thinning and plan.density != 1:
+            self._thinning = method.thinning(sources, slot.name, plan.seed, plan.density, device)
+
+    def __call__(self, candidate: Weights) -> Coefficients:
+        column, count = [row[self._group] for row in candidate], len(self._plan.sources) - 1
+        weights = self._weigh(column[:count]) if self._weigh else column[:count]
+        coefficients = [torch.tensor(weights, dtype=torch.float32, device=self._device)]
+        if self._thinning:
+            densities = list(map(snap_density, column[count:])) or [self._plan.density or 1] * count
+            settings = [self._thinning.settings(*each) for each in enumerate(densities)]
+            for values, dtype in zip(zip(*settings, strict=True), _DTYPES, strict=True):
+                coefficients.append(torch.tensor(values, dtype=dtype, device=self._device))
+        return tuple(coefficients)

@@ -1,0 +1,161 @@
+"""One rank's share of the sources, and the rounds that write merges into the gang's live models."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from transformers import PreTrainedModel
+
+from workers.merging.coefficients import TensorCoefficients
+from workers.merging.kernel import FUSE_MODELS_FROM, Kernel
+from workers.models.aligned_sources import AlignedSources
+from workers.models.layout import Slot, find_layout, model_tensors
+from workers.plan import MergePlan, Weights
+from workers.stopwatch import Stopwatch
+
+BUCKET_BYTES = 2**24
+_ALIGNMENT = 64
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """A run of a tensor's elements, and its place in a bucket."""
+
+    slot: Slot
+    elements: slice
+    bytes: slice
+
+
+class Merger:
+    """Holds a rank's share of the sources. All ranks call `merge` with the same candidates."""
+
+    def __init__(
+        self,
+        model: PreTrainedModel,
+        plan: MergePlan,
+        rank: int = 0,
+        ranks: int = 1,
+        sources_on_host: bool = False,
+        bucket_bytes: int = BUCKET_BYTES,
+    ) -> None:
+        self._rank, self._ranks, self._device = rank, ranks, model.device
+        self.watch = Stopwatch(model.device)
+        self._live = {name: t.detach().view(-1) for name, t in model_tensors(model).items()}
+
+        shares, aligned = (
+            find_layout(model, plan.grouping).shares(ranks),
+            AlignedSources(plan, model),
+        )
+        self._sources = {
+            slot.name: [self._keep(tensor, sources_on_host) for tensor in aligned.read(slot.name)]
+            for slot in shares[rank]
+        }
+        for name, tensor in self._live.items():
+            if not tensor.is_floating_point():
+                tensor.copy_(aligned.read(name)[0].flatten())
+        self._model, self._plan = model, replace(plan, method="")
+        self.assign(plan)
+
+        # In each step, every rank works on its next bucket.
+        buckets = (self._buckets(share, bucket_bytes) for share in shares)
+        self._steps = list(itertools.zip_longest(*buckets, fillvalue=[]))
+        largest = max(_length(bucket) for step in self._steps for bucket in step)
+        self._outgoing, self._incoming = (
+            torch.empty((ranks - 1) * largest, dtype=torch.uint8, device=self._device)
+            for _ in range(2)
+        )
+
+    def assign(self, plan: MergePlan) -> None:
+        """Take a job's method and groups. Its sources must be those that are loaded."""
+        if plan == self._plan:
+            return
+        self.layout = find_layout(self._model, plan.grouping)
+        if _arithmetic(plan) != _arithmetic(self._plan):
+            self.kernel = Kernel(plan, fuse=self.layout.size >= FUSE_MODELS_FROM)
+        self._coefficients = {
+            slot.name: TensorCoefficients(plan, slot, self._sources[slot.name], self._device)
+            for slot in self.layout.slots
+            if slot.name in self._sources
+        }
+        self._plan = plan
+
+    def merge(self, candidates: Sequence[Weights]) -> None:
+        """Write candidate r into the live model of rank r. There may be fewer than ranks."""
+        coefficients = {
+            name: list(map(for_tensor, candidates))
+            for name, for_tensor in self._coefficients.items()
+        }
+        me, receivers = self._rank, range(len(candidates))
+        for step in self._steps:
+            sent = [_length(step[me]) * (r != me and r in receivers) for r in range(self._ranks)]
+            outgoing = self._outgoing[: sum(sent)]
+            parcels = outgoing.split(sent)
+            for piece in step[me]:
+                # Sources on the host cross to the device here, once for the whole round.
+                sources = [
+                    source[piece.elements].to(self._device, non_blocking=True)
+                    for source in self._sources[piece.slot.name]
+                ]
+                for r in receivers:
+                    out = self._in_model(piece) if r == me else self._in_parcel(piece, parcels[r])
+                    self.kernel(
+                        out, sources, coefficients[piece.slot.name][r], piece.elements.start
+                    )
+            if self._ranks > 1:
+                with self.watch.phase("exchange"):
+                    self._exchange(step, outgoing, sent, receiving=me in receivers)
+
+    def _keep(self, tensor: Tensor, on_host: bool) -> Tensor:
+        """A flat copy in the stored dtype, as a cast would round away small differences."""
+        pinned = on_host and self._device.type == "cuda"
+        device = "cpu" if on_host else self._device
+        kept = torch.empty(tensor.shape, dtype=tensor.dtype, device=device, pin_memory=pinned)
+        return kept.copy_(tensor).view(-1)
+
+    def _exchange(
+        self, step: Sequence[list[_Piece]], outgoing: Tensor, sent: list[int], receiving: bool
+    ) -> None:
+        buckets = [bucket if receiving and r != self._rank else [] for r, bucket in enumerate(step)]
+        received = [_length(bucket) for bucket in buckets]
+        incoming = self._incoming[: sum(received)]
+        dist.all_to_all_single(incoming, outgoing, received, sent)
+        for bucket, parcel in zip(buckets, incoming.split(received), strict=True):
+            for piece in bucket:
+                self._in_model(piece).copy_(self._in_parcel(piece, parcel))
+
+    def _in_model(self, piece: _Piece) -> Tensor:
+        return self._live[piece.slot.name][piece.elements]
+
+    def _in_parcel(self, piece: _Piece, parcel: Tensor) -> Tensor:
+        return parcel[piece.bytes].view(self._live[piece.slot.name].dtype)
+
+    def _buckets(self, share: list[Slot], capacity: int) -> Iterator[list[_Piece]]:
+        """Cut a rank's tensors into buckets of at most `capacity` bytes of merged weights."""
+        bucket: list[_Piece] = []
+        for slot in share:
+            width = self._live[slot.name].element_size()
+            start = 0
+            while start < slot.size:
+                offset = _length(bucket)
+                count = min(slot.size - start, (capacity - offset) // width)
+                place = slice(offset, offset + count * width)
+                bucket.append(_Piece(slot, slice(start, start + count), place))
+                start += count
+                if _length(bucket) >= capacity:
+                    yield bucket
+                    bucket = []
+        if bucket:
+            yield bucket
+
+
+def _arithmetic(plan: MergePlan) -> tuple[object, ...]:
+    """What a kernel is compiled for."""
+    return plan.method, plan.normalize, plan.density == 1
+
+
+def _length(bucket: list[_Piece]) -> int:
+    """A bucket's bytes, padded so that what follows it can be viewed in any dtype."""
+    return -(-bucket[-1].bytes.stop // _ALIGNMENT) * _ALIGNMENT if bucket else 0

@@ -1,0 +1,1 @@
+"""Find, open and compare the base model and its finetunes."""

@@ -1,0 +1,78 @@
+"""Compare the sources' configs: what rules a merge out, and what the user should know."""
+
+from collections.abc import Iterator
+
+from transformers import PreTrainedConfig
+
+from workers.errors import InputError, describe
+from workers.models.layout import empty_model
+from workers.models.locate import ADAPTER_CONFIG, is_folder, read_settings
+from workers.models.pretrained import load_config
+from workers.plan import Source
+
+_MUST_MATCH = {
+    "model_type": "the architecture {}",
+    "num_hidden_layers": "{} layers",
+    "hidden_size": "a width of {}",
+    "intermediate_size": "an MLP width of {}",
+    "num_attention_heads": "{} attention heads",
+    "num_key_value_heads": "{} key-value heads",
+    "num_local_experts": "{} experts",
+}
+_SHOULD_MATCH = ("rope_parameters", "max_position_embeddings", "sliding_window", "hidden_act")
+
+
+def check_base(base: Source) -> PreTrainedConfig:
+    """Return the base's config, or refuse a base that is no causal language model."""
+    if base.is_adapter:
+        raise InputError(f"{base.key} is an adapter: give the model that it was trained on.")
+    config = load_config(base)
+    compare_configs(base, config)
+    try:
+        empty_model(config)
+    except Exception as error:
+        raise InputError(
+            f"{base.key} is not a causal language model that transformers can build "
+            f"({describe(error)})."
+        ) from None
+    return config
+
+
+def compare_configs(source: Source, base: PreTrainedConfig) -> None:
+    """Refuse a source that is quantized, or whose shape differs from the base's."""
+    config = load_config(source)
+    if getattr(config, "quantization_config", None):
+        raise InputError(f"{source.key} is quantized: use the unquantized model.")
+    for name, wording in _MUST_MATCH.items():
+        found, wanted = (getattr(c.get_text_config(), name, None) for c in (config, base))
+        if found != wanted:
+            raise InputError(
+                f"{source.key} has {wording.format(found)} and the base has {wanted}: a merge "
+                "needs finetunes of the same base."
+            )
+
+
+def differing_settings(source: Source, base: Source) -> Iterator[str]:
+    """Yield a warning for each difference from the base that does not rule a merge out."""
+    if source.is_adapter:
+        trained_on = str(read_settings(source, ADAPTER_CONFIG).get("base_model_name_or_path") or "")
+        # The name of a folder says too little.
+        is_hub_id = trained_on.count("/") == 1 and trained_on[0] not in "./"
+        if is_hub_id and not is_folder(base) and trained_on.lower() != base.location.lower():
+            yield f"{source.key} is an adapter of {trained_on}, and is applied to {base.location}."
+        return
+    configs = [load_config(each).get_text_config() for each in (source, base)]
+    # A hub model may have one that is not in the cache.
+    is_doubtful = configs[0].vocab_size != configs[1].vocab_size or not is_folder(source)
+    if is_doubtful and not source.has_tokenizer:
+        yield (
+            f"{source.key} has {configs[0].vocab_size:,} token rows and no tokenizer, so they are "
+            "taken to be in the base's order. Save its tokenizer beside it."
+        )
+    for name in _SHOULD_MATCH:
+        found, wanted = (getattr(config, name, None) for config in configs)
+        if found != wanted:
+            yield (
+                f"{source.key} has {name} {found}, and the base {wanted}. The merge takes the "
+                "base's, so what this finetune learnt may carry over poorly."
+            )

@@ -1,0 +1,149 @@
+"""A model's tensors, and the groups that share a merge weight. Found from the model itself."""
+
+import copy
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import nn
+from transformers import AutoModelForCausalLM, PreTrainedConfig, PreTrainedModel
+from transformers.initialization import no_init_weights
+
+from workers.plan import Grouping
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One tensor of the model."""
+
+    name: str
+    shape: tuple[int, ...]
+    group: int
+    in_layer: bool = False
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A model's tensors, and the names of the groups that they fall into."""
+
+    groups: tuple[str, ...]
+    slots: tuple[Slot, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(slot.size for slot in self.slots)
+
+    def shares(self, ranks: int) -> list[list[Slot]]:
+        """Which tensors each rank owns: largest first, each to the rank that has least so far."""
+        shares: list[list[Slot]] = [[] for _ in range(ranks)]
+        sizes = [0] * ranks
+        for slot in sorted(self.slots, key=lambda slot: -slot.size):
+            rank = sizes.index(min(sizes))
+            shares[rank].append(slot)
+            sizes[rank] += slot.size
+        return shares
+
+
+def empty_model(
+    config: PreTrainedConfig, dtype: str = "float32", device: torch.device | str = "meta"
+) -> PreTrainedModel:
+    """A model whose weights are allocated and not filled. On the meta device it costs nothing."""
+    with torch.device(device), no_init_weights():
+        model: PreTrainedModel = AutoModelForCausalLM.from_config(
+            copy.deepcopy(config),
+            dtype=getattr(torch, dtype),
+            trust_remote_code=False,
+            # In a config, either may name a kernel on the hub, which would be fetched and run.
+            attn_implementation=None,
+            experts_implementation=None,
+        )
+    model.tie_weights()
+    model.eval().requires_grad_(False)
+    return model
+
+
+def model_tensors(model: PreTrainedModel) -> dict[str, torch.Tensor]:
+    """All that a checkpoint fills, by name. A tied tensor appears once, under its first name."""
+    first_names: dict[int, str] = {}
+    return {
+        name: tensor
+        for name, tensor in model.state_dict(keep_vars=True).items()
+        if first_names.setdefault(id(tensor), name) == name
+    }
+
+
+def is_tied(config: PreTrainedConfig) -> bool:
+    """Return whether the model's head shares its weights with its embeddings."""
+    of_text = getattr(config.get_text_config(), "tie_word_embeddings", False)
+    return bool(getattr(config, "tie_word_embeddings", of_text))
+
+
+def end_names(model: PreTrainedModel) -> tuple[str, str]:
+    """Return the names of the input embeddings' weight and of the head's."""
+    names = {module: f"{name}.weight" for name, module in model.named_modules()}
+    return names[model.get_input_embeddings()], names[model.get_output_embeddings()]
+
+
+def token_tensors(model: PreTrainedModel) -> set[str]:
+    """Return the names of the tensors that have a row for each token."""
+    embeddings, head = end_names(model)
+    return {embeddings, head, head.removesuffix("weight") + "bias"}
+
+
+def find_layout(model: PreTrainedModel, grouping: Grouping) -> Layout:
+    """Sort the model's tensors into groups."""
+    decoder = model.get_decoder()
+    in_layers = list(_layer_parts(_layer_stack(decoder), grouping))
+    layer_groups = list(dict.fromkeys(group for _, group in in_layers))
+
+    # In order of precedence: a tied head is part of the embeddings.
+    owners: list[tuple[nn.Module | None, str]] = [(model.get_input_embeddings(), "embeddings")]
+    owners += [*in_layers, (model.get_output_embeddings(), "head")]
+    owners += [(m, "embeddings") for m in decoder.modules() if isinstance(m, nn.Embedding)]
+    # What stands beside the decoder, such as a vision tower, has a group of its own.
+    owners += [(decoder, "final norm"), (model, "other")]
+    group_by_id: dict[int, str] = {}
+    for module, group in owners:
+        for tensor in module.state_dict(keep_vars=True).values() if module is not None else ():
+            group_by_id.setdefault(id(tensor), group)
+
+    members = [
+        (name, tuple(tensor.shape), group_by_id[id(tensor)])
+        for name, tensor in model_tensors(model).items()
+        if tensor.is_floating_point()
+    ]
+    used = {group for _, _, group in members}
+    in_order = ("embeddings", *layer_groups, "final norm", "head", "other")
+    groups = tuple(group for group in in_order if group in used)
+    slots = (Slot(name, shape, groups.index(g), g in layer_groups) for name, shape, g in members)
+    return Layout(groups, tuple(slots))
+
+
+def _layer_parts(layers: nn.ModuleList, grouping: Grouping) -> Iterator[tuple[nn.Module, str]]:
+    for index, layer in enumerate(layers):
+        first = index - index % grouping.layers_per_group
+        last = min(first + grouping.layers_per_group, len(layers)) - 1
+        name = f"layers {first}-{last}" if last > first else f"layer {first}"
+        if grouping.split_attention:
+            yield from ((part, f"{name} attention") for part in _attention(layer))
+        yield layer, f"{name} MLP" if grouping.split_attention else name
+
+
+def _attention(layer: nn.Module) -> list[nn.Module]:
+    """A layer's attention and its norms, which are the earlier half of the layer's."""
+    ranks = {part: {p.ndim for p in part.parameters()} for part in layer.children()}
+    norms = [part for part, found in ranks.items() if found == {1}]
+    named = [part for name, part in layer.named_children() if re.search("attn|attention", name)]
+    return [part for part in named if part not in norms] + norms[: (len(norms) + 1) // 2]
+
+
+def _layer_stack(model: nn.Module) -> nn.ModuleList:
+    """The list of modules that holds most of the parameters."""
+    stacks = [module for module in model.modules() if isinstance(module, nn.ModuleList)]
+    return max(stacks, key=lambda stack: sum(p.numel() for p in stack.parameters()))

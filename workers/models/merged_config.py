@@ -1,0 +1,43 @@
+"""What the merged model looks like: the base's config, with what the other sources ask of it."""
+
+from transformers import PreTrainedConfig, PreTrainedModel
+
+from workers.models.adapter import Adapter
+from workers.models.checkpoint import has_own_head
+from workers.models.layout import empty_model, is_tied
+from workers.models.locate import is_folder, token_ids
+from workers.models.pretrained import load_config
+from workers.plan import MergePlan, Source
+
+_TOKEN_KEYS = ("bos_token_id", "eos_token_id", "pad_token_id")
+
+
+def merged_config(plan: MergePlan) -> PreTrainedConfig:
+    """Return the base's config, with the rows and special tokens of the plan's tokenizer.
+
+    The head is tied to the embeddings only if it is in every source.
+    """
+    config, donor = load_config(plan.sources[0]), plan.sources[plan.tokenizer]
+    text, base_model = config.get_text_config(), empty_model(config)
+    if donor.is_adapter:
+        text.vocab_size = Adapter(donor, base_model).rows or text.vocab_size
+    elif plan.tokenizer:
+        theirs = load_config(donor).get_text_config()
+        text.update({key: getattr(theirs, key, None) for key in ("vocab_size", *_TOKEN_KEYS)})
+
+    # Chat models often name the token that ends a turn here alone.
+    ends = token_ids(getattr(text, "eos_token_id", None))
+    if added := [token for token in donor.end_tokens if token not in ends]:
+        text.eos_token_id = ends + added
+
+    if is_tied(config) and not all(_keeps_the_tie(source, base_model) for source in plan.sources):
+        config.tie_word_embeddings = text.tie_word_embeddings = False
+    return config
+
+
+def _keeps_the_tie(source: Source, base_model: PreTrainedModel) -> bool:
+    if source.is_adapter:
+        return not Adapter(source, base_model).parts_the_head
+    # Of a hub model the config alone may count: every machine must come to the same answer.
+    is_parted = is_folder(source) and has_own_head(source, base_model)
+    return is_tied(load_config(source)) and not is_parted

@@ -1,0 +1,44 @@
+"""Match the rows of two sources' embeddings by their tokens."""
+
+from collections.abc import Mapping
+
+import torch
+
+from workers.errors import InputError
+from workers.models.pretrained import load_tokenizer
+from workers.plan import Source
+
+MISSING = -1
+# Llama 2 and Mistral, which are unrelated, have about three quarters of their tokens in common.
+_LEAST_SHARED = 0.95
+
+Vocabulary = Mapping[str, int]
+
+
+def vocabulary_of(source: Source, base: Vocabulary) -> Vocabulary:
+    """Return a source's vocabulary, which is the base's if it was saved without a tokenizer."""
+    if not source.has_tokenizer:
+        return base
+    own = load_tokenizer(source).get_vocab()
+    shared = len(own.keys() & base.keys())
+    if shared < _LEAST_SHARED * min(len(own), len(base)):
+        raise InputError(
+            f"{source.key} has a vocabulary unrelated to the base's: of its {len(own):,} tokens "
+            f"and the base's {len(base):,}, {shared:,} are the same. A merge needs finetunes of "
+            "the same base."
+        )
+    return own
+
+
+def match_rows(wanted: Vocabulary, rows: int, own: Vocabulary, own_rows: int) -> torch.Tensor:
+    """For each of the `rows` of the wanted vocabulary, the source's own row, or MISSING.
+
+    A row that has no token, as padding, matches the row in its place if that has none either.
+    """
+    taken = set(own.values())
+    found = [MISSING if row in taken else row for row in range(rows)]
+    for token, row in wanted.items():
+        if row < rows:
+            found[row] = own.get(token, MISSING)
+    matched = torch.tensor(found)
+    return matched.where(matched < own_rows, MISSING)
