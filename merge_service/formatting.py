@@ -7,6 +7,14 @@ from datetime import timedelta
 from merge_service.results import Result, Scores, Status
 
 MISSES_A_FLOOR = "The merge misses a floor on the training set"
+NO_BETTER = "The merge is no better than a baseline"
+_ENDINGS = {
+    "generations": "The search ran all its generations.",
+    "budget.answers": "The search ended because budget.answers paid for no further generation.",
+    "budget.evaluations": "The search ended because budget.evaluations paid for no more.",
+    "budget.hours": "The search ended because budget.hours had passed.",
+    "request": "The search was ended early, on request.",
+}
 
 
 def score_rows(result: Result) -> list[list[str]]:
@@ -53,6 +61,40 @@ def floor_note(result: Result, scores: Scores) -> str:
     return f"{MISSES_A_FLOOR}: {', '.join(missed)}." if missed else ""
 
 
+def baseline_note(result: Result) -> str:
+    """Say so if a baseline scores as high as the selected merge."""
+    rival = next((each for each in result.baselines if each.name == result.no_better_than), None)
+    if rival is None:
+        return ""
+    split, key = ("training", "train_score") if rival.test_score is None else ("test", "test_score")
+    theirs, own = (format_score(getattr(each, key)) for each in (rival, result.selected))
+    return f"{NO_BETTER}: {rival.name} scores {theirs} on the {split} questions, against {own}."
+
+
+def cost_note(result: Result) -> str:
+    """Say what the search took, and what ended it."""
+    failed = f" ({result.failed_evaluations:,} failed)" if result.failed_evaluations else ""
+    note = f"{result.evaluations:,} candidates{failed}, {result.answers_generated:,} answers."
+    if result.examples:
+        note += f" Of those, {result.examples:,} were examples to fit on."
+    if seconds := result.seconds:
+        note += (
+            f" They took {seconds.examples:,.0f} s, and the candidates {seconds.candidates:,.0f} s."
+        )
+    return f"{note} {_ENDINGS[result.ended_by]}" if result.ended_by else note
+
+
+def peaks_note(result: Result) -> str:
+    """Say which optima are separate peaks, if the lines between them were scored."""
+    apart = [f"{line.clusters[0]} and {line.clusters[1]}" for line in result.lines if line.separate]
+    if not apart:
+        return "The optima are not separate peaks: no score between two is clearly lower." * bool(
+            result.lines
+        )
+    others = " The other pairs that were scored are not." * (len(apart) < len(result.lines))
+    return f"Separate peaks, with lower scores between them: clusters {'; '.join(apart)}.{others}"
+
+
 def cut_off_note(scores: Scores) -> str:
     """Say how many of a merge's answers ran into max_new_tokens, if any did."""
     shares = {"training": scores.train_cut_off, "test": scores.test_cut_off}
@@ -85,6 +127,8 @@ def bests(status: Status) -> str:
     if status.best_score is None:
         return ""
     each = ", ".join(f"{best.cluster}: {format_score(best.score)}" for best in status.cluster_bests)
+    if status.best_is_estimate:
+        return f"about {status.best_score:.2f} if it ended now"
     return f"best {format_score(status.best_score)}" + (f" (cluster {each})" if each else "")
 
 
@@ -100,6 +144,8 @@ def choice_note(result: Result) -> str | None:
     if not result.final:
         return "Cluster 0 is where the search stands. It is scored when the search ends."
     best = max(result.optima, key=lambda optimum: (optimum.train_score or 0, optimum.selected))
-    return "Within this budget the search selects, not the training scores." + (
+    sample = result.reported_questions
+    of_what = f", which are of {sample:,} of the questions" if sample else ""
+    return f"Within this budget the search selects, not the training scores{of_what}." + (
         f" By those, cluster {best.cluster} is the best." * (not best.selected)
     )

@@ -8,6 +8,7 @@ VALUES = 10_000  # in a job, each YAML alias counting as all that it stands for
 POPULATION = 4096
 GENERATIONS = 100_000
 CLUSTERS = 256
+EXAMPLES = 1_000_000  # to refine one cluster
 FINETUNES = 64
 TASKS = 256
 

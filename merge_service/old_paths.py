@@ -40,6 +40,7 @@ OLD_PATHS = OldPaths(
         "mergekit_yaml.translation_of": "check.mergekit_filters.translation_of",
         "optima": "search.selection",
         "optima.conclude": "retired.local.conclude",
+        "optima.offers_scored": "search.spending.offers_scored",
         "optimizer": "strategies.evosax_adapter",
         "optimizer.optimizer_for": "retired.local.optimizer_for",
         "outputs": "export.model_folder",

@@ -1,16 +1,19 @@
 """What the coordinator reports. The REST routes send these, and the client gives them back."""
 
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from workers.errors import InputError, problems_in
-from workers.plan import Weights, WorkerStatus
+from workers.plan import Fit, Weights, WorkerStatus
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 ChosenBy = Literal["training set", "search"]
+EndedBy = Literal["generations", "budget.answers", "budget.evaluations", "budget.hours", "request"]
 UNFINISHED: tuple[State, State] = ("queued", "running")
+_REPORTED = "How many questions the training scores are of, if that is a sample."
 _CUT_OFF = "The share of the written answers that ran into max_new_tokens."
 
 
@@ -57,6 +60,13 @@ class WorkerShape(Reply):
     memory_bytes: int = Field(description="What each rank needs on its device.")
 
 
+class TaskFit(Reply):
+    """What one training task is fitted on."""
+
+    task: str = Field(examples=["train.jsonl"])
+    fit: Fit
+
+
 class Overview(Reply):
     """What a job will do, as far as it can be known before any weights are loaded."""
 
@@ -73,6 +83,11 @@ class Overview(Reply):
     questions: dict[str, int] = Field(examples=[{"subset": 64, "train": 1069, "test": 250}])
     new_questions: bool = Field(False, description="Whether each generation has its own subset.")
     chosen_by: ChosenBy = "training set"
+    fit: list[TaskFit] = Field([], description="Empty if the job takes no gradients.")
+    examples: int = Field(0, description="The most to fit on. They are a part of `answers`.")
+    examples_per_generation: int = 0
+    choice_answers: int = Field(0, description="The most for a final choice by halving.")
+    reported_questions: int | None = Field(None, description=_REPORTED)
     answers: int = Field(description="The most for the search and the choice among optima.")
     report_answers: int = Field(description="The most for baselines and tests.")
     prompt: str = Field(description="The first training question, as the model will read it.")
@@ -100,9 +115,10 @@ class Optimum(Scores):
 
     cluster: int
     selected: bool
-    origin: Literal["centre", "member"]
+    origin: Literal["centre", "member", "refined"]
     weights: Weights = Field(description="[finetune][group]", examples=[[[0.61, 0.7]]])
     densities: Weights | None = Field(None, description="As `weights`, if they were searched.")
+    fitted_from: Weights | None = Field(None, description="The weights that its fit began at.")
 
     @property
     def point(self) -> Weights:
@@ -118,6 +134,22 @@ class Baseline(Scores):
 class TrainingTask(Reply):
     name: str = Field(examples=["train.jsonl"])
     floor: float | None
+
+
+class Line(Reply):
+    """The scores on the straight line between two optima, all on the same training questions."""
+
+    clusters: tuple[int, int]
+    scores: list[float | None] = Field(description="At equal steps from the first to the second.")
+    separate: bool = Field(description="Whether it dips below both ends by more than chance.")
+
+
+@dataclass(frozen=True)
+class Seconds:
+    """How long the search took. Results that differ only in this are equal."""
+
+    candidates: float = field(compare=False)
+    examples: float = field(compare=False)
 
 
 class Result(Reply):
@@ -138,6 +170,12 @@ class Result(Reply):
     front: list[Optimum] = Field(
         [], description="With several tasks: the merges that no other beats on all of them."
     )
+    examples: int = Field(0, description="Those fitted on. Each is one of `answers_generated`.")
+    seconds: Seconds | None = Field(None, description="Of a job that took gradients.")
+    reported_questions: int | None = Field(None, description=_REPORTED)
+    ended_by: EndedBy | None = None
+    no_better_than: str | None = Field(None, description="A baseline that the merge does not beat.")
+    lines: list[Line] = Field([], description="Between the optima, with `optimizer.refine`.")
 
     @property
     def selected(self) -> Optimum:
@@ -163,6 +201,9 @@ class Status(Reply):
     generations: int
     planned_generations: int
     best_score: float | None = Field(description="On the subset.", examples=[0.58])
+    best_is_estimate: bool = Field(
+        False, description="Whether `best_score` estimates the merge that would be delivered now."
+    )
     cluster_bests: list[ClusterBest] = Field(description="Empty until the search has clusters.")
     warnings: list[Problem]
     jobs_ahead: int | None = Field(None, description="While it is queued.")
@@ -196,6 +237,18 @@ class Generation(Reply):
     clusters: list[ClusterScores]
     evaluations: int = Field(description="Up to and including this generation.")
     answers: int = Field(description="Up to and including this generation.")
+    examples: int = Field(0, description="The part of `answers` that was fitted on.")
+    estimate: float | None = Field(None, description="Of the merge that would be delivered now.")
+    undone: bool = Field(False, description="Whether a fit was undone, as it lowered the score.")
+
+
+class FitStep(Reply):
+    """One gradient step."""
+
+    cluster: int
+    generations: int = Field(description="How many had been scored before it.")
+    examples: int
+    objective: float | None = Field(description="From 0 to 1, before the step. Null if it failed.")
 
 
 class ExportFile(Reply):
@@ -233,6 +286,10 @@ class JobPage(Page):
 
 class GenerationPage(Page):
     generations: list[Generation]
+
+
+class FitPage(Page):
+    steps: list[FitStep]
 
 
 class ExportPage(Page):

@@ -17,6 +17,7 @@ from pydantic import (
 from merge_service import limits
 from merge_service.strategy_table import STRATEGIES, Size, load_strategy
 from workers.errors import Findings, InputError
+from workers.plan import Fit
 from workers.spec import Section, Task, Text
 
 USUAL_START = (0.5, 0.8)
@@ -89,6 +90,8 @@ class Optimizer(Section):
     ovi_generations: int | None = Field(None, ge=0, le=limits.GENERATIONS)
     success_share: float | None = Field(None, gt=0, lt=1)
     memory: int | None = Field(None, ge=1, le=limits.GENERATIONS)
+    fit: Fit | None = None
+    refine: int | None = Field(None, ge=1, le=limits.EXAMPLES)
 
 
 class Train(Section):

@@ -12,7 +12,10 @@ from workers.errors import InputError
 # Each name has its versions, from 1 on. A new job takes the last, and a stored job keeps its own,
 # because it is resumed by replaying its scores. So a change to a search is a further version.
 STRATEGIES: dict[str, tuple[str, ...]] = {
-    "auto": ("merge_service.strategies.auto:Auto",),
+    "auto": (
+        "merge_service.strategies.auto:Auto",
+        "merge_service.strategies.fitted_auto:FittedAuto",
+    ),
 }
 # Any other name is one of the evosax algorithms in `optimizers`.
 _EVOSAX = ("merge_service.strategies.evosax_adapter:Optimizer",)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from transformers import PreTrainedConfig
 
+from workers.engine.learning import part_size
 from workers.engine.packed import reach
 from workers.engine.slots import (
     PADDING,
@@ -17,9 +18,10 @@ from workers.engine.slots import (
 )
 from workers.errors import format_bytes
 from workers.evaluation.lengths import Lengths
+from workers.merging.gradient_exchange import PIECE
 from workers.merging.kernel import CHUNK
 from workers.merging.merger import BUCKET_BYTES
-from workers.models.layout import Layout
+from workers.models.layout import Layout, is_tied
 from workers.plan import RankSettings
 
 # Python with its libraries and torch's compiler; on a GPU, the CUDA context and NCCL's buffers.
@@ -70,6 +72,7 @@ class Footprint:
     source_widths: Sequence[float]  # bytes for each element, as each source is stored
     lengths: Lengths
     sorts: bool = False  # to trim to a density
+    learnt: Lengths | None = None  # those of the training tasks, if the job fits by gradient
 
     def need(self, settings: RankSettings, ranks: int) -> Need:
         width = getattr(torch, settings.dtype).itemsize
@@ -86,22 +89,45 @@ class Footprint:
         merging = 4 * CHUNK[settings.device] * 4 * len(self.source_widths)
         if self.sorts:
             merging = max(merging, _SORTING_BYTES * max(slot.size for slot in share))
+        # Merging and a backward pass take the room that the KV cache has at other times.
+        beside_scoring = max(merging, self._fitting(settings, ranks))
         return Need(
             sources=0 if streamed else sum(owned),
             live_model=self.layout.size * width,
             kv_cache=kv_cache * width,
-            activations=max(activations * width, merging - kv_cache * width),
+            activations=max(activations * width, beside_scoring - kv_cache * width),
             exchange=2 * (ranks - 1) * bucket + staging,
             runtime=_GPU_RUNTIME_BYTES if on_gpu else PROCESS_BYTES,
             host=(PROCESS_BYTES + pinned) if on_gpu else 0,
         )
 
+    def _fitting(self, settings: RankSettings, ranks: int) -> int:
+        """Bytes for a backward pass over one part of a step, of the longest examples."""
+        if not (lengths := self.learnt):
+            return 0
+        config, width = self.config.get_text_config(), getattr(torch, settings.dtype).itemsize
+        examples = part_size(lengths.longest)
+        tokens = examples * lengths.longest
+        # Each layer's input is kept. One layer's activations are made again, with their gradients.
+        kept = cache_shape(config)[0] * config.hidden_size * width
+        layer = 2 * _working(config) * width + 4 * config.hidden_size * 4
+        activations = tokens * (kept + layer + tokens * (1 + 2 * width))
+        # Logits, their logarithms in float32, and the gradients of both.
+        answers = examples * max(lengths.answer, lengths.likelihood)
+        predicted = answers if lengths.longest <= reach(self.config) else tokens
+        logits = predicted * config.vocab_size * (2 * width + 12)
+        # A tied head's gradient waits for the embeddings', and their sum is a third.
+        stages = [sum(slot.size for slot in stage) for stage in self.layout.stages]
+        gradients = max(stages) * (3 if is_tied(self.config) else 2) * width
+        piece = min(PIECE, max(slot.size for slot in self.layout.slots))
+        projecting = 2 * ranks * piece * width + piece * sum(self.source_widths)
+        projecting += 6 * min(piece, CHUNK[settings.device]) * 4 * len(self.source_widths)
+        return int(activations + logits + gradients + projecting)
+
     def _scoring(self, batch_size: int) -> tuple[int, int]:
         """Elements of KV cache and of activations, for a batch of the longest questions."""
         config, lengths = self.config.get_text_config(), self.lengths
-        hidden, cached = config.hidden_size, 2 * math.prod(cache_shape(config))
-        # A gated MLP holds three wide vectors for each token, beside the residual stream.
-        working = 3 * (getattr(config, "intermediate_size", None) or 4 * hidden) + 6 * hidden
+        working, cached = _working(config), 2 * math.prod(cache_shape(config))
         heads, packed = getattr(config, "num_attention_heads", None) or 1, pass_tokens(batch_size)
 
         rows = min(batch_size, lengths.generated_rows)
@@ -120,3 +146,9 @@ class Footprint:
         scores = PADDING * min(packed, held) * heads * length
         comparing = (held * cached, tokens * (working + 3 * config.vocab_size) + scores)
         return max(generating, comparing, key=sum)
+
+
+def _working(config: PreTrainedConfig) -> int:
+    """The elements that a layer holds for each token: an MLP's three wide vectors, and the rest."""
+    hidden: int = config.hidden_size
+    return 3 * (getattr(config, "intermediate_size", None) or 4 * hidden) + 6 * hidden

@@ -92,6 +92,7 @@ OLD_PATHS = OldPaths(
         "pool": "cluster.pool",
         "pretrained": "models.pretrained",
         "questions": "evaluation.questions",
+        "questions.share_out": "evaluation.subsets.share_out",
         "reaper": "cluster.reaper",
         "responder": "evaluation.lm_adapter",
         "saving": "merging.tokenizer_files",

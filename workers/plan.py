@@ -1,7 +1,7 @@
 """What passes between the coordinator and a worker. Plain data, with no heavy imports."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 if TYPE_CHECKING:
     from workers.spec import Task
@@ -19,6 +19,10 @@ Split = Literal["subset", "train", "test"]
 
 # A candidate's generated answers, for later candidates to draft from. Only workers read it.
 Transcript = dict[str, str]
+
+
+# What a task is fitted on: its reference texts, the answers that candidates got right, or nothing.
+Fit = Literal["references", "own", "none"]
 
 
 def snap_density(density: float) -> float:
@@ -72,6 +76,7 @@ class TaskPlan:
     key: str
     spec: "Task"
     rows: tuple[tuple[str, str], ...] = ()
+    solutions: tuple[str, ...] = ()  # each row's worked solution, if the job learns from them
 
 
 @dataclass(frozen=True)
@@ -83,6 +88,8 @@ class QuestionPlan:
     subset: int
     seed: int
     tokenizer: Source | None = None  # for chat templates
+    reported: int | None = None  # if given, the split "train" is a sample of so many questions
+    fits: tuple[Fit, ...] = ()  # for each training task, if the job fits by gradient
 
 
 @dataclass(frozen=True)
@@ -152,14 +159,35 @@ class WorkerStatus:
     seconds: dict[str, float] = field(default_factory=dict)  # by phase, summed over its ranks
 
 
+class Lesson(NamedTuple):
+    """One example to fit on: a training question, and the answer to make more likely."""
+
+    task: int
+    question: int  # its place within its task
+    weight: float  # in the objective
+    answer: str | None = None  # a `RightAnswer`'s, or None for the question's reference
+
+
+class RightAnswer(NamedTuple):
+    """An answer that scored, kept so that it can be learnt from."""
+
+    task: int
+    question: int
+    score: float
+    answer: str  # its tokens, in a form that only workers read
+
+
 @dataclass(frozen=True)
 class Work:
-    """A merge, and the questions to score it on."""
+    """A merge, and the questions to score it on, or else the lessons to take its gradient on."""
 
     weights: Weights
     split: Split
     earlier: tuple[Transcript, ...] = ()  # the likeliest first
     turn: int = 0  # each further one moves the subset on to the next questions
+    turns: int = 1  # how many subsets, from `turn` on, are scored together
+    keeps_right: bool = False  # whether to return the right answers of tasks with `fit: own`
+    lessons: tuple[Lesson, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -174,6 +202,9 @@ class Outcome:
     cut_off: tuple[int, ...] = ()  # which of `answers` ran into max_new_tokens
     sample: str | None = None  # on the subset: the start of one answer
     error: str | None = None
+    right: tuple[RightAnswer, ...] = ()
+    # Of work with lessons: how its objective, which is then `score`, changes with each weight.
+    gradient: Weights | None = None
     # These two are no part of a stored outcome.
     transcript: Transcript = field(default_factory=dict, compare=False)  # on the subset
     seconds: dict[str, float] = field(default_factory=dict, compare=False)  # by phase

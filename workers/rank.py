@@ -11,9 +11,12 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
+from workers.engine.learning import Learner
 from workers.errors import ExportFailed, InputError, describe
 from workers.evaluation.evaluator import Evaluator
+from workers.evaluation.lessons import Lessons
 from workers.evaluation.lm_adapter import Responder, is_out_of_memory
+from workers.merging.gradient_exchange import GradientExchange
 from workers.merging.merger import Merger
 from workers.merging.tokenizer_files import save_tokenizer
 from workers.models.layout import empty_model
@@ -46,6 +49,7 @@ class Rank:
         self.model = empty_model(merged_config(merge), settings.dtype, device)
         self.merger = Merger(self.model, merge, rank, ranks, settings.sources == "host")
         self._watch = self.merger.watch
+        self._learner: Learner | None = None
         self._ask(questions, settings)
 
     def assign(self, merge: MergePlan, questions: QuestionPlan, settings: RankSettings) -> None:
@@ -56,19 +60,29 @@ class Rank:
         self.merger.assign(merge)
 
     def score(self, round: Sequence[Work]) -> Outcome | None:
-        """Merge a round's candidates, and score the one that falls to this rank, if one does."""
+        """Merge a round's candidates, and do the work that falls to this rank, if any does."""
         self._watch.take()  # of a round without a candidate for this rank, or of an export
-        with self._watch.phase("merge"):
-            self.merger.merge([work.weights for work in round])
-        if self._rank >= len(round):
-            return None
-        with self._watch.phase("scoring"):
-            outcome = self._evaluate(round[self._rank])
-        return replace(outcome, seconds=self._watch.take())
+        merges = [work.weights for work in round]
+        learners = {rank: work.weights for rank, work in enumerate(round) if work.lessons}
+        # The parts of one step of a fit have the same weights.
+        if not (learners and merges == self._merged[: len(merges)]):
+            with self._watch.phase("merge"):
+                self.merger.merge(merges)
+            self._merged = merges
+        work = round[self._rank] if self._rank < len(round) else None
+        outcome = None
+        if learners:
+            with self._watch.phase("gradient"):
+                outcome = self._take_gradient(work, self.merger.gradient_exchange(learners))
+        if work and not work.lessons:
+            with self._watch.phase("scoring"):
+                outcome = self._evaluate(work)
+        return outcome and replace(outcome, seconds=self._watch.take())
 
     def export(self, weights: Weights, folder: Path) -> None:
         """Merge, and let rank 0 save the model with its tokenizer."""
         self.merger.merge([weights])
+        self._merged = [weights]
         if self._rank == 0:
             try:
                 self._save(folder)
@@ -77,22 +91,50 @@ class Rank:
 
     def _evaluate(self, work: Work) -> Outcome:
         try:
-            return self.evaluator.score(work.split, work.earlier, work.turn)
+            split, earlier = work.split, work.earlier
+            return self.evaluator.score(split, earlier, work.turn, work.turns, work.keeps_right)
         except Exception as error:
-            if is_out_of_memory(error) or isinstance(error, torch.AcceleratorError):
+            return _failure(error)
+
+    def _take_gradient(self, work: Work | None, exchange: GradientExchange) -> Outcome | None:
+        """A rank without lessons takes part too, as it holds sources that the others need."""
+        if not (work and work.lessons):
+            exchange.finish()
+            return None
+        try:
+            self._learner = self._learner or Learner(self.model)
+            examples = [self._lessons.example(lesson) for lesson in work.lessons]
+            objective = self._learner.backward(examples, [e.weight for e in work.lessons], exchange)
+        except Exception as error:
+            if exchange.is_broken:
                 raise
-            # The gang is still in step, so this is the candidate's failure and not the worker's.
-            logger.exception("A candidate could not be scored")
-            return Outcome(error=describe(error))
+            outcome = _failure(error)
+            exchange.finish()
+            return outcome
+        gradient = exchange.finish()
+        if not gradient.isfinite().all():
+            return Outcome(error="the merged model's gradient is not finite")
+        # Rounding takes away the last bits, which depend on the order of the sums.
+        return Outcome(objective, gradient=(objective * gradient.float().double()).tolist())
 
     def _ask(self, questions: QuestionPlan, settings: RankSettings) -> None:
         tokenizer = load_tokenizer(self._tokenizer)
         responder = Responder(self.model, tokenizer, settings.batch_size, self._watch)
         self.evaluator = Evaluator(questions, responder)
+        self._lessons = Lessons(self.evaluator.splits["train"], responder)
+        self._merged: list[Weights] = []  # what each rank's live model holds
 
     def _save(self, folder: Path) -> None:
         save_tokenizer(self.model, self._plan, folder)
         self.model.save_pretrained(folder, max_shard_size="5GB")
+
+
+def _failure(error: Exception) -> Outcome:
+    """Fail the work and not the worker, whose gang is still in step. A device's fault is raised."""
+    if is_out_of_memory(error) or isinstance(error, torch.AcceleratorError):
+        raise error
+    logger.error("A candidate could not be scored", exc_info=error)
+    return Outcome(error=describe(error))
 
 
 def join_gang(settings: RankSettings, rank: int, ranks: int, meeting: Path) -> None:

@@ -69,6 +69,7 @@ class TableTask(_Task):
     encoding: Text | None = None
     question: Text = "question"
     answer: Text = "answer"
+    solution: Text | None = None
     prompt: Prose = "{question}"
     examples: list[Example] = []
     scorer: Text = "number"

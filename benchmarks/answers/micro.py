@@ -21,6 +21,7 @@ SIZE = WIDTH // HEADS
 class Micro:
     def __init__(self, words: list[str], grouping: Grouping, layers: int) -> None:
         self.words, self._layers = ["<unk>", "</s>", *words], layers
+        self.grouping = grouping
         self.config = MistralConfig(
             vocab_size=len(self.words),
             hidden_size=WIDTH,

@@ -1,87 +1,108 @@
-"""One search of the benchmark. Its curve is kept, so that the benchmark can go on where it was."""
+"""One search of the benchmark. Its result is kept, so that the benchmark can go on where it was."""
 
 import json
+import sys
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from families import TRAIN
-from fixed import GENERATIONS, POPULATION, choose, search_fixed
-from lab import Lab
+from fixed import GENERATIONS, POPULATION, search_fixed
+from lab import Lab, LabPool
 
-from merge_service.job.objectives import offer_count
-from merge_service.search.history import Member
-from merge_service.search.loop import Search
-from merge_service.spec import Job, parse_job
-from merge_service.strategies.auto import Auto, Tuning
-from workers.evaluation.subsets import dealt
-from workers.plan import Outcome
+sys.path.append(str(Path(__file__).parents[1]))
+from in_process import OneRank, search_here, with_seed
 
-Section = dict[str, Any]
-STARTS = {"near zero": (-0.1, 0.1), "0.5 to 0.8": (0.5, 0.8)}
-FULL = "cma_es, all questions"
-FIXED = ["schedpol", "adapol", "ovi", "ccbo", "cma_es", "random", FULL]
+from merge_service.check.checked_job import CheckedJob
+from merge_service.check.job import check_job
+from merge_service.cli import quiet_libraries
+from merge_service.demo import JOB_FILE
+from merge_service.job_file import load_job
+from merge_service.spec import USUAL_START, parse_job
+from merge_service.strategies.fitting import STEP_EXAMPLES
+from workers.plan import Grouping, Work
 
-CLUSTERS = 4
-GOAL = POPULATION * GENERATIONS * TRAIN // 100
-BUDGETS = [2000, GOAL, 32_000, 128_000]
-WITHOUT = {
-    "auto, without new questions": {"rotates": False},
-    "auto, without reliability": {"gauges": False, "sharpness": 6},  # as if wholly reliable
-    "auto, without coarse noise": {"coarse": (0, 0)},
-    "auto, without re-seeding": {"reseeds": False},
+DEMO = "demo"
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A row of the benchmark. A start or a grouping that it leaves out is the family's own."""
+
+    optimizer: str = "auto"
+    fit: str | None = None
+    answers: int | None = None
+    subset: int | None = None
+    start: tuple[float, float] | None = None
+    grouping: Grouping | None = None
+
+    def sections(self, start: tuple[float, float]) -> dict:
+        optimizer = {"name": self.optimizer, "init_range": self.start or start, "fit": self.fit}
+        if self.subset:
+            optimizer |= {"population": POPULATION, "generations": GENERATIONS}
+        grouping = {"merge": vars(self.grouping)} if self.grouping else {}
+        return {"optimizer": optimizer, "budget": {"answers": self.answers}, **grouping}
+
+
+NEAR_ZERO = (-0.1, 0.1)
+FULL = "CMA-ES on all questions"
+SETTINGS = {
+    "references, 2,048": Setting(fit="references", answers=2048),
+    "references, 2,048, from near zero": Setting(fit="references", answers=2048, start=NEAR_ZERO),
+    "references, 2,048, one group of layers": Setting(
+        fit="references", answers=2048, grouping=Grouping(4)
+    ),
+    "references, 2,048, attention apart": Setting(
+        fit="references", answers=2048, grouping=Grouping(1, True)
+    ),
+    "own, 8,192": Setting(fit="own", answers=8192),
+    "none, 2,048": Setting(fit="none", answers=2048),
+    "none, 8,192": Setting(fit="none", answers=8192),
+    "SchedPol": Setting("schedpol", subset=64),
+    FULL: Setting("cma_es", subset=TRAIN),
 }
 
 lab_of = cache(Lab)
 
 
-def job_for(lab: Lab, seed: int, optimizer: Section, train: Section, **budget: int) -> Job:
-    models = {"base": "base", "finetunes": list(lab.family.sources)[1:]}
-    train = train | {"tasks": [{"dataset": "train.jsonl"}]}
-    sections = {"models": models, "optimizer": optimizer, "train": train, "budget": budget}
-    return parse_job({"seed": seed, **sections})
-
-
-def search_auto(
-    lab: Lab, job: Job, rotates: bool = True, gauges: bool = True, **changes: Any
-) -> tuple[int, float]:
-    """Answers and test score."""
-    population, subset = job.optimizer.population, job.train.subset
-    offers = 0 if Auto.chooser(job, CLUSTERS, TRAIN) == "search" else offer_count(job, CLUSTERS)
-    generations = (job.budget.answers - offers * TRAIN) // (population * subset)
-    auto, members = Auto(job, lab.shape[1], generations, Tuning(**changes)), []
-    deck = np.random.default_rng(job.seed).permutation(TRAIN)
-    for generation in range(generations):
-        asked = auto.ask()
-        right = lab.right(asked, lab.family.train[dealt(deck, subset, generation * rotates)])
-        if gauges:
-            auto.reliability.learn(right)
-        auto.tell(asked, scores := right.mean(axis=1).tolist())
-        members += map(Member, asked, map(Outcome, scores), [None] * population)
-    if offers:
-        choosing, score = choose(lab, job, Search(members, auto.centres()))
-    else:
-        choosing, score = 0, lab.right(auto.centres()[:1], lab.family.test).mean()
-    return len(members) * subset + choosing, score
-
-
-def curve_of(folder: Path, family: str, method: str, start: str, seed: int) -> np.ndarray:
-    """[point, answers and test score]"""
-    path = folder / "curves" / f"{family} {method} {start} {seed}.json"
+def result_of(folder: Path, name: str, family: str, seed: int) -> np.ndarray:
+    """Return the answers that the search generated, and its merge's test score."""
+    path = folder / "results" / f"{family} {name} {seed}.json"
     if not path.exists():
-        torch.set_num_threads(1)
-        lab, name = lab_of(family, folder), method.partition(",")[0]
-        optimizer = {"name": name} | ({} if name == "random" else {"init_range": STARTS[start]})
-        if name == "auto":
-            budgets = BUDGETS if method == name else [GOAL]
-            jobs = [job_for(lab, seed, optimizer, {}, answers=each) for each in budgets]
-            curve = [search_auto(lab, job, **WITHOUT.get(method, {})) for job in jobs]
-        else:
-            optimizer |= {"population": POPULATION, "generations": GENERATIONS}
-            train = {"subset": TRAIN if method == FULL else 64}
-            curve = search_fixed(lab, job_for(lab, seed, optimizer, train))
+        result = run(folder, family, SETTINGS[name], seed)
         path.parent.mkdir(exist_ok=True)
-        path.write_text(json.dumps(curve))
+        path.write_text(json.dumps(result))
     return np.array(json.loads(path.read_text()))
+
+
+def run(folder: Path, family: str, setting: Setting, seed: int) -> tuple[int, float]:
+    torch.set_num_threads(1)
+    job = with_seed(_checked(folder, family, setting), seed)
+    if family == DEMO:
+        rank = OneRank(job)
+        choice, answers = search_here(job, rank)
+        return answers, rank.outcome(Work(choice.selected.weights, "test")).score
+    lab = lab_of(family, folder)
+    lab.regroup(job.merge.grouping)
+    if setting.subset:
+        return search_fixed(lab, job.spec)
+    # The lab takes a whole step in one pass, which gives the same sum sooner.
+    job = replace(job, material=replace(job.material, part_size=STEP_EXAMPLES))
+    choice, answers = search_here(job, LabPool(lab, job))
+    return answers, lab.right([choice.selected.weights], lab.family.test).mean()
+
+
+@cache
+def _checked(folder: Path, family: str, setting: Setting) -> CheckedJob:
+    quiet_libraries()
+    if family == DEMO:
+        job = load_job(JOB_FILE).model_dump(exclude_unset=True)
+        del job["train"]["subset"]
+    else:
+        job = lab_of(family, folder).job()
+    job["train"] |= {"subset": setting.subset} if setting.subset else {}
+    return check_job(
+        parse_job(job | setting.sections(NEAR_ZERO if family == DEMO else USUAL_START))
+    )

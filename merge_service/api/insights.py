@@ -10,6 +10,7 @@ from merge_service.dashboard.report import make_report
 from merge_service.insights import answers, comparisons, landscape, population
 from merge_service.insights.contenders import WholeSplit
 from merge_service.insights.landscape import Landscape, LandscapePage, LandscapeRequest
+from merge_service.results import FitPage
 
 router = APIRouter(prefix="/jobs/{id}", tags=["Insights"])
 
@@ -24,6 +25,14 @@ def compare_optima(id: JobId, service: Service) -> comparisons.Comparisons:
 def get_population(id: JobId, service: Service, window: Window) -> population.PopulationPage:
     """The candidates in two principal components, a frame for each generation."""
     return population.population(service.store, service.status(id).id, window.rows)
+
+
+@router.get("/fit")
+def list_fit_steps(id: JobId, service: Service, window: Window) -> FitPage:
+    """The gradient steps of a job that fits, each with its examples and its objective."""
+    gradients, rows = service.store.gradients, window.rows
+    steps = gradients.steps(service.status(id).id, rows.start, rows.stop - rows.start)
+    return FitPage(steps=steps, **window.page(gradients.step_count(id)))
 
 
 @router.get("/answers")

@@ -10,10 +10,9 @@ def affordable_generations(job: CheckedJob, at_least: int = 1, spent: int = 0) -
     The answers of the final choice are kept back, and so are those `spent` on earlier choices.
     """
     budget, population = job.spec.budget, job.spec.optimizer.population
-    final_choice = job.offers * job.sizes["train"]
     costs = [
         ("evaluations", budget.evaluations, population, 0, 0),
-        ("answers", budget.answers, population * job.sizes["subset"], final_choice, spent),
+        ("answers", budget.answers, job.generation_answers, job.choice_answers, spent),
     ]
     generations = job.spec.optimizer.generations
     for name, limit, per_generation, once, gone in costs:
@@ -26,6 +25,7 @@ def affordable_generations(job: CheckedJob, at_least: int = 1, spent: int = 0) -
                 )
             choosing = f", {once:,} of them to choose among the optima" if once else ""
             dearer = "clusters" if once > per_generation and job.clusters > 1 else "population"
+            dearer = "refine" if 2 * job.refining_examples > least else dearer
             raise InputError(
                 f"budget.{name}: a search of one generation already takes {least:,}{choosing}. "
                 f"Raise the budget, or lower optimizer.{dearer}."
@@ -38,7 +38,7 @@ def note_short_search(job: CheckedJob, findings: Findings) -> None:
     """Warn if the budget pays for fewer generations than the strategy needs."""
     name, needed = job.spec.optimizer.name, job.strategy.least_generations
     if job.generations < min(needed, job.spec.optimizer.generations):
-        choice = job.offers * job.sizes["train"]
+        choice = job.choice_answers
         choosing = f" Choosing among the optima takes {choice:,} answers." if choice else ""
         findings.add(
             f"budget: it leaves {name} only {job.generations} of the {needed} or more "

@@ -5,11 +5,13 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Self
 
 from merge_service.job.baselines import baseline_points
-from merge_service.job.objectives import front_offers, offer_count
+from merge_service.job.lines import line_answers
+from merge_service.job.objectives import front_offers, offer_count, training_tasks
 from merge_service.job.space import finetune_names, searches_density
-from merge_service.results import ChosenBy, Overview, Problem, WorkerShape
+from merge_service.results import ChosenBy, Overview, Problem, TaskFit, WorkerShape
 from merge_service.spec import Job
-from merge_service.strategies.strategy import Strategy, strategy_class
+from merge_service.strategies.fitting import Material
+from merge_service.strategies.strategy import Allowance, Strategy, strategy_class
 from workers.plan import MergePlan, QuestionPlan, ShownQuestion, Split, Weights, WorkerPlan
 
 if TYPE_CHECKING:
@@ -67,6 +69,8 @@ class CheckedJob(CheckedMerge):
     chosen_by: ChosenBy  # a begun job keeps it, whatever becomes of its budget
     warnings: Sequence[Problem] = ()
     workers: WorkerShape | None = None
+    material: Material = field(default_factory=Material)
+    allowance: Allowance = field(default_factory=Allowance)
 
     @property
     def evaluations(self) -> int:
@@ -87,20 +91,42 @@ class CheckedJob(CheckedMerge):
     @property
     def offers(self) -> int:
         """The most merges among which the whole training set chooses."""
-        return offer_count(self.spec, self.clusters) if self.chosen_by == "training set" else 0
+        if self.chosen_by != "training set":
+            return 0
+        return offer_count(self.spec, self.clusters) + self.clusters * bool(self.refining_examples)
+
+    @property
+    def refining_examples(self) -> int:
+        return self.clusters * (self.spec.optimizer.refine or 0)
+
+    @property
+    def generation_answers(self) -> int:
+        """The most answers of one generation, with the examples that are fitted on before it."""
+        return self.spec.optimizer.population * self.sizes["subset"] + self.allowance.examples
+
+    @property
+    def choice_answers(self) -> int:
+        """The most answers of the final choice, with the examples that refine the optima for it."""
+        return self.offers * self.sizes["train"] + self.refining_examples + self.allowance.choice
 
     @property
     def answers(self) -> int:
         """The most answers that the search and the final choice may generate."""
-        return self.evaluations * self.sizes["subset"] + self.offers * self.sizes["train"]
+        return self.generations * self.generation_answers + self.choice_answers
 
     @property
     def report_answers(self) -> int:
         """The most answers that the baselines and the result's other scores may take."""
-        reported = self.offers if front_offers(self.spec) else self.clusters
-        baselines = len(self.baselines) * sum(self.sizes.values())
-        each = sum(self.sizes.values()) - (self.sizes["train"] if self.offers else 0)
-        return baselines + reported * each
+        reported = self.offers if front_offers(self.spec) and self.offers else self.clusters
+        all_splits = sum(map(self.answers_of, self.sizes))
+        each = all_splits - (self.sizes["train"] if self.offers else 0)
+        compared = self.clusters if self.refining_examples else 1
+        lines = line_answers(compared, self.sizes["subset"], self.sizes["train"])
+        return len(self.baselines) * all_splits + reported * each + lines
+
+    def answers_of(self, split: Split) -> int:
+        """The answers that one merge's score on the split takes."""
+        return (split == "train" and self.allowance.reported) or self.sizes[split]
 
     @property
     def disk_bytes(self) -> int:
@@ -109,11 +135,16 @@ class CheckedJob(CheckedMerge):
         scores = self.evaluations * (12 * self.dimensions + 4 * self.sizes["subset"] + 300)
         lengths = self.footprint.lengths
         answers = self.report_answers + self.offers * self.sizes["train"]
+        if "own" in self.material.fits and self.allowance.examples:
+            answers += self.evaluations * self.sizes["subset"]  # to learn from
+        steps = self.generations * self.allowance.examples + self.refining_examples
+        scores += steps // self.material.part_size * (24 * self.dimensions + 200)
         answers += 2 * self.spec.optimizer.population * self.sizes["subset"]  # to draft from
         return super().disk_bytes + scores + answers * 4 * (lengths.with_answer - lengths.prompt)
 
     @property
     def overview(self) -> Overview:
+        fits = zip(training_tasks(self.spec), self.material.fits, strict=False)
         return Overview(
             finetunes=self.finetunes,
             groups=list(self.layout.groups),
@@ -128,6 +159,11 @@ class CheckedJob(CheckedMerge):
             questions={str(split): size for split, size in self.sizes.items()},
             new_questions=self.strategy.asks_new_questions,
             chosen_by=self.chosen_by,
+            fit=[TaskFit(task=task.name, fit=fit) for task, fit in fits],
+            examples=self.generations * self.allowance.examples + self.refining_examples,
+            examples_per_generation=self.allowance.examples,
+            choice_answers=self.allowance.choice,
+            reported_questions=self.allowance.reported,
             answers=self.answers,
             report_answers=self.report_answers,
             prompt=self.prompt,

@@ -16,7 +16,8 @@ from merge_service.check.tasks import check_tasks
 from merge_service.check.worker_plan import PoolPlan, plan_workers
 from merge_service.results import Problem, WorkerShape
 from merge_service.spec import USUAL_START, Job
-from merge_service.strategies.strategy import strategy_class
+from merge_service.store.jobs import StoredJob
+from merge_service.strategies.strategy import Allowance, strategy_class
 from merge_service.strategy_table import latest_version
 from workers.cluster.machine import this_machine
 from workers.errors import Findings
@@ -53,31 +54,48 @@ def check_job(
     site: Site | None = None,
     findings: Findings | None = None,
     commits: Mapping[str, str] | None = None,
-    strategy_version: int | None = None,
+    stored: StoredJob | None = None,
 ) -> CheckedJob:
     """Check a job whose paths are absolute. It raises all problems at once, with `findings`.
 
-    A stored job gives its `strategy_version`, and `commits`, which hold its hub models to where
-    they stood. A problem that one of its keys could have allowed is then only a warning.
+    A `stored` job keeps its strategy's version and its plan, and gives `commits`, which hold its
+    hub models to where they stood. A problem that a key could have allowed is then only a warning.
     """
     site, findings = site or Site(), findings or Findings()
-    version = strategy_version or latest_version(job.optimizer.name)
+    version = stored.strategy_version if stored else latest_version(job.optimizer.name)
+    strategy = strategy_class(job, version)
     with _ONE_AT_A_TIME:
         sources = check_models(
             job.models, job.merge, job.seed, site.access, commits or {}, findings
         )
-        tasks = check_tasks(job, site.access, sources, findings, tolerant=commits is not None)
+        tolerant, fits = commits is not None, strategy.takes_gradients(job)
+        tasks = check_tasks(job, site.access, sources, findings, tolerant, fits)
+        if not stored:
+            job = job.sized(strategy.sizes_with(job, tasks.material))
         clusters = _check_strategy(job, version, findings)
     if sources is None:
         raise findings.refusal()
+    pool = tasks.sizes["train"]
+    allowance = strategy.allowance(job, tasks.material, pool)
+    chosen_by = strategy.chooser(job, clusters, pool)
+    if stored and (begun := stored.overview):
+        # What it has stored is of this plan, whatever has become of its budget.
+        allowance = Allowance(
+            begun.examples_per_generation, begun.choice_answers, begun.reported_questions
+        )
+        chosen_by = begun.chosen_by if stored.evaluations else chosen_by
+    tasks = tasks.drawing(job.train.subset, allowance.reported)
+    merge = _merge_of(job, sources, tasks.plan, tasks.lengths, tasks.sizes, version, tasks.learnt)
     checked = CheckedJob(
-        **vars(_merge_of(job, sources, tasks.plan, tasks.lengths, tasks.sizes, version)),
+        **vars(merge),
         clusters=clusters,
         generations=job.optimizer.generations,
         fingerprints=sources.fingerprints | tasks.fingerprints,
         prompt=tasks.prompt,
         shown=tasks.shown,
-        chosen_by=strategy_class(job, version).chooser(job, clusters, tasks.sizes["train"]),
+        chosen_by=chosen_by,
+        material=tasks.material,
+        allowance=allowance,
     )
     # With a source or a task left out, these can only be too lenient.
     with findings.noting():
@@ -128,11 +146,12 @@ def _merge_of(
     lengths: Lengths,
     sizes: dict[Split, int],
     strategy_version: int,
+    learnt: Lengths | None = None,
 ) -> CheckedMerge:
     plan = sources.plan
     layout = find_layout(sources.model, plan.grouping)
     sorts = METHODS[plan.method].thinning is Trim and plan.density != 1
-    footprint = Footprint(sources.model.config, layout, sources.widths, lengths, sorts)
+    footprint = Footprint(sources.model.config, layout, sources.widths, lengths, sorts, learnt)
     translation = translation_of(sources, layout)
     return CheckedMerge(
         job, plan, questions, footprint, translation, sizes, strategy_version=strategy_version

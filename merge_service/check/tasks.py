@@ -1,20 +1,25 @@
 """The check of a job's tasks: that they load, fit the context, and keep the test apart."""
 
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 from merge_service.check.access import Access
+from merge_service.check.fits import check_fits
 from merge_service.check.sources import CheckedSources
 from merge_service.job_file import UPLOAD
 from merge_service.spec import Job
+from merge_service.strategies.fitting import Material
 from workers.errors import Findings, InputError
 from workers.evaluation.lengths import Lengths, Ruler, most_of
 from workers.evaluation.overlap import seen_in_training
 from workers.evaluation.questions import BuiltTask, build_task
+from workers.evaluation.subsets import drawn
 from workers.models.pretrained import load_tokenizer
 from workers.plan import QuestionPlan, ShownQuestion, Source, Split, TaskPlan
 from workers.spec import TableTask, Task
-from workers.tables import read_table
+from workers.tables import read_with_solutions
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,22 @@ class CheckedTasks:
     fingerprints: dict[str, str]
     prompt: str
     shown: dict[str, list[ShownQuestion]]
+    material: Material = field(default_factory=Material)
+    learnt: Lengths | None = None  # those of the training tasks, if the job takes gradients
+
+    def drawing(self, subset: int, reported: int | None) -> Self:
+        """The same tasks with the subset's size, and any sample to report training scores on."""
+        shown = self.shown["train"]
+        if reported:
+            tasks = [list(each) for _, each in itertools.groupby(shown, lambda q: q.task)]
+            hands = drawn(list(map(len, tasks)), reported, self.plan.seed)
+            shown = [task[at] for task, hand in zip(tasks, hands, strict=True) for at in hand]
+        return replace(
+            self,
+            plan=replace(self.plan, subset=subset, reported=reported),
+            sizes=self.sizes | {"subset": min(subset, self.sizes["train"])},
+            shown=self.shown | {"train": shown},
+        )
 
 
 def check_tasks(
@@ -35,6 +56,7 @@ def check_tasks(
     sources: CheckedSources | None,
     findings: Findings,
     tolerant: bool,
+    takes_gradients: bool = False,
 ) -> CheckedTasks:
     """Load the tasks and note their problems. With `tolerant`, overlap and length only warn."""
     if job.train.subset < len(job.train.tasks):
@@ -50,24 +72,35 @@ def check_tasks(
         ruler = Ruler(sources.model.config, load_tokenizer(tokenizer))
     train = _build("train", job.train.tasks, access, tokenizer, findings)
     test = _build("test", job.test.tasks, access, tokenizer, findings)
-    lengths = [Lengths()]
+    lengths = {"": Lengths()}
     for task in train + test:
         with findings.noting():
             if ruler:
-                lengths.append(ruler.measure(task))
+                lengths[task.plan.key] = ruler.measure(task)
                 _note_overlong(task, ruler, findings, tolerant)
     for task in test:
         _note_overlap(task, train, findings, tolerant or job.test.allow_overlap)
+    material, learnt = Material(), None
+    fingerprints = {task.plan.key: task.fingerprint for task in train + test}
+    if takes_gradients:
+        learnt = most_of(each for key, each in lengths.items() if not key.startswith("test"))
+        material, texts = check_fits(job, train, learnt, findings)
+        fingerprints |= texts
+    _note_unread_solutions(test if takes_gradients else train + test, findings)
 
     train_size, test_size = (sum(task.size for task in tasks) for tasks in (train, test))
     train_plans, test_plans = (tuple(task.plan for task in tasks) for tasks in (train, test))
     return CheckedTasks(
-        plan=QuestionPlan(train_plans, test_plans, job.train.subset, job.seed, tokenizer),
+        plan=QuestionPlan(
+            train_plans, test_plans, job.train.subset, job.seed, tokenizer, fits=material.fits
+        ),
         sizes={"subset": min(job.train.subset, train_size), "train": train_size, "test": test_size},
-        lengths=most_of(lengths),
-        fingerprints={task.plan.key: task.fingerprint for task in train + test},
+        lengths=most_of(lengths.values()),
+        fingerprints=fingerprints,
         prompt=str(train[0].sets[0].questions[0][0].args[0]) if train else "",
         shown={"train": _shown(train), "test": _shown(test)},
+        material=material,
+        learnt=learnt if material else None,
     )
 
 
@@ -99,7 +132,13 @@ def _plan(key: str, task: Task, access: Access | None, findings: Findings) -> Ta
     if admitted.dataset.startswith(UPLOAD):
         raise InputError(f"{key}.dataset: an upload exists only on its service. Give the file.")
     known_as = task.dataset.partition("/")[2] if admitted is not task else task.dataset
-    return TaskPlan(key, task, read_table(key, admitted, known_as, findings))
+    return TaskPlan(key, task, *read_with_solutions(key, admitted, known_as, findings))
+
+
+def _note_unread_solutions(tasks: Sequence[BuiltTask], findings: Findings) -> None:
+    for plan in (task.plan for task in tasks):
+        if isinstance(plan.spec, TableTask) and plan.spec.solution:
+            findings.add(f"{plan.key}.solution: nothing is fitted on this task.", tolerated=True)
 
 
 def _note_overlong(task: BuiltTask, ruler: Ruler, findings: Findings, tolerant: bool) -> None:

@@ -72,6 +72,7 @@ def _data(store: Store, status: Status) -> dict[str, Any]:
         "status": status.model_copy(update={"folder": None}),
         "overview": store.jobs.get(job_id).overview,
         "generations": store.scores.generations(job_id, 0, total),
+        "fit": store.gradients.steps(job_id),
         "population": population.population(store, job_id, slice(0, total)),
         "landscapes": [landscape.describe_landscape(store, each) for each in followups],
     }

@@ -94,8 +94,10 @@ def fit(
         optimizer.zero_grad()
 
 
-def write_questions(path: Path, problems: list[Problem]) -> None:
-    rows = ({"question": problem.question, "answer": problem.result} for problem in problems)
+def write_questions(path: Path, problems: list[Problem], solved: bool = False) -> None:
+    rows = [{"question": problem.question, "answer": problem.result} for problem in problems]
+    for row, problem in zip(rows, problems, strict=True) if solved else ():
+        row["solution"] = problem.solution(problem.result)
     text = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in rows)
     path.write_text(text, encoding="utf-8")
 
@@ -110,7 +112,7 @@ def train(folder: Path, seed: int = 0, base_steps: int = 1500, finetune_steps: i
     test, japanese = japanese[:TEST_QUESTIONS], japanese[TEST_QUESTIONS:]
     folder.mkdir(parents=True, exist_ok=True)
     write_questions(folder / "test.jsonl", test)
-    write_questions(folder / "train.jsonl", japanese[:TRAIN_QUESTIONS])
+    write_questions(folder / "train.jsonl", japanese[:TRAIN_QUESTIONS], solved=True)
 
     def worked(problem: Problem, result: int) -> str:
         return f"{problem.question}\n{problem.solution(result)}"

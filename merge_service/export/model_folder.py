@@ -9,7 +9,7 @@ from merge_service.atomic import staged_folder, write_text
 from merge_service.check.checked_job import CheckedMerge
 from merge_service.export.mergekit_yaml import write_recipe
 from merge_service.export.recipe import make_recipe
-from merge_service.formatting import floor_note, front_rows, score_rows
+from merge_service.formatting import baseline_note, floor_note, front_rows, score_rows
 from merge_service.job.objectives import task_name
 from merge_service.results import Optimum, Result
 from workers.models.locate import is_folder
@@ -55,13 +55,14 @@ def make_card(job: CheckedMerge, result: Result, optimum: Optimum) -> str:
         f"{job.sizes['subset']:,} of the {job.sizes['train']:,} training questions "
         f"({', '.join(map(task_name, spec.train.tasks))}), with seed {spec.seed}. "
         f"{'Each generation had other questions. ' * job.strategy.asks_new_questions}"
+        f"{_fitting(result)}"
         f"{_standing(result, optimum)} "
         + (
             f"The {job.sizes['test']:,} test questions ({tested}) chose nothing."
             if tested
             else "The job had no test questions."
         ),
-        *filter(None, [floor_note(result, optimum)]),
+        *filter(None, [floor_note(result, optimum), baseline_note(result) * optimum.selected]),
         _table(score_rows(result)),
         *(["## The front between the tasks", _table(front_rows(result))] if result.front else []),
         "## Weights",
@@ -79,6 +80,12 @@ def _by_group(result: Result, values: Weights) -> str:
         [group, *(f"{row[at]:.3f}" for row in values)] for at, group in enumerate(result.groups)
     ]
     return _table([["Group", *result.finetunes], *rows])
+
+
+def _fitting(result: Result) -> str:
+    fitted = f"The weights were fitted by gradient on {result.examples:,} examples. "
+    sample = f"The training scores are of {result.reported_questions or 0:,} questions. "
+    return fitted * bool(result.examples) + sample * bool(result.reported_questions)
 
 
 def _standing(result: Result, optimum: Optimum) -> str:

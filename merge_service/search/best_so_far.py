@@ -55,7 +55,7 @@ def _standings(store: Store, job_id: str) -> Result | None:
         Baseline(name=name, **scores_of(*(final(weights, split) for split in splits)))
         for name, weights in baseline_points(stored.spec, groups).items()
     ]
-    overview = stored.overview
+    overview, examples = stored.overview, store.gradients.examples(job_id)
     return Result(
         name=stored.spec.name,
         finetunes=names,
@@ -65,7 +65,9 @@ def _standings(store: Store, job_id: str) -> Result | None:
         generations=stored.evaluations // stored.spec.optimizer.population,
         evaluations=stored.evaluations,
         failed_evaluations=store.scores.failures(job_id),
-        answers_generated=stored.evaluations * len(bests[leader].outcome.question_scores),
+        answers_generated=stored.evaluations * len(bests[leader].outcome.question_scores)
+        + examples,
+        examples=examples,
         final=False,
         chosen_by="search",
         tasks=training_tasks(stored.spec),

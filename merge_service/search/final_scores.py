@@ -1,58 +1,95 @@
 """Score the chosen merges beside the baselines, and make the job's result."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 from merge_service.check.checked_job import CheckedJob
-from merge_service.job.objectives import training_tasks
+from merge_service.job.objectives import front_offers, shortfall, training_tasks, undominated
 from merge_service.job.space import parted
-from merge_service.results import Baseline, Optimum, Result
+from merge_service.results import Baseline, Optimum, Result, Scores, Seconds
 from merge_service.search.best_so_far import scores_of
 from merge_service.search.loop import Search
+from merge_service.search.offers import Choice
+from merge_service.search.peaks import score_lines
 from merge_service.search.score_cache import Scoring
-from merge_service.search.selection import Choice, offers_scored
-from workers.plan import Split, Weights, Work
+from merge_service.search.spending import ended_by
+from workers.plan import Outcome, Split, Weights, Work
 
 
 def score_choice(job: CheckedJob, search: Search, choice: Choice, scoring: Scoring) -> Result:
     """Score the optima and the baselines on every split. These scores choose nothing."""
-    spec, baselines = job.spec, job.baselines
-    kept, front = choice.optima, choice.front
     scoring.progress.stage = "testing optima and baselines"
-    reports = _report(scoring, [offer.weights for offer in kept + front], list(baselines.values()))
-    optima = [
+    spec, offers = job.spec, choice.optima + choice.front
+    reports = _report(job, scoring, [offer.weights for offer in offers])
+    merges = [
         Optimum(
             **vars(offer) | parted(spec, offer.weights), selected=offer is choice.selected, **report
         )
-        for offer, report in zip(kept + front, reports, strict=False)
+        for offer, report in zip(offers, reports, strict=False)
     ]
-    evaluations = len(search.members)
-    choosing = offers_scored(job, scoring.finalists()) * job.sizes["train"]
-    return Result(
-        name=job.spec.name,
+    optima, front = merges[: len(choice.optima)], merges[len(choice.optima) :]
+    if front_offers(spec) and not front:
+        scored = [optimum for optimum in optima if optimum.train_task_scores]
+        front = [scored[at] for at in undominated([each.train_task_scores for each in scored])]
+    baselines = zip(job.baselines, reports[len(offers) :], strict=True)
+    result = Result(
+        name=spec.name,
         finetunes=job.finetunes,
         groups=list(job.layout.groups),
-        optima=optima[: len(kept)],
-        baselines=[
-            Baseline(name=name, **report)
-            for name, report in zip(baselines, reports[len(optima) :], strict=True)
-        ],
-        generations=evaluations // job.spec.optimizer.population,
-        evaluations=evaluations,
-        failed_evaluations=sum(member.score is None for member in search.members),
-        answers_generated=evaluations * job.sizes["subset"] + choosing,
+        optima=optima,
+        baselines=[Baseline(name=name, **report) for name, report in baselines],
         chosen_by=job.chosen_by,
         tasks=training_tasks(spec),
-        front=optima[len(kept) :],
+        front=front,
+        reported_questions=job.allowance.reported,
+        lines=score_lines(job, choice, scoring) if job.refining_examples else [],
+        **_spent(job, search, scoring),
     )
+    return result.model_copy(update={"no_better_than": _unbeaten_baseline(job, result)})
 
 
-def _report(
-    scoring: Scoring, chosen: Sequence[Weights], baselines: Sequence[Weights]
-) -> list[dict[str, Any]]:
-    merges = [*chosen, *baselines]
+def _report(job: CheckedJob, scoring: Scoring, chosen: Sequence[Weights]) -> list[dict[str, Any]]:
+    """Return the scores of the chosen merges, and then those of the baselines."""
+    merges = [*chosen, *job.baselines.values()]
     splits: tuple[Split, ...] = ("test", "subset", "train")
     works = [Work(weights, split) for split in splits for weights in merges]
-    # The choice has scored the optima on the training set, and progress has counted that.
-    scoring.finish([w for w in works if w.split != "train" or w.weights not in chosen])
-    return [scores_of(*(scoring.final(Work(w, s)) for s in splits)) for w in merges]
+    # A choice by the training set has scored the optima on it, and progress has counted that.
+    trained = () if job.allowance.choice else chosen
+    scoring.finish([w for w in works if w.split != "train" or w.weights not in trained])
+    return [scores_of(*(scoring.final(Work(w, split)) for split in splits)) for w in merges]
+
+
+def _spent(job: CheckedJob, search: Search, scoring: Scoring) -> dict[str, Any]:
+    """Return the fields of the result that say what the search took, and what ended it."""
+    stored, evaluations = scoring.stored, len(search.members)
+    generations = evaluations // job.spec.optimizer.population
+    examples = scoring.examples if job.refining_examples else search.examples
+    choosing = scoring.choice_answers
+    seconds = Seconds(
+        *(round(s, 1) for s in (stored.search_seconds - stored.fit_seconds, stored.fit_seconds))
+    )
+    return {
+        "generations": generations,
+        "evaluations": evaluations,
+        "failed_evaluations": sum(member.score is None for member in search.members),
+        "answers_generated": evaluations * job.sizes["subset"] + search.examples + choosing,
+        "examples": examples,
+        "seconds": seconds if examples else None,
+        "ended_by": ended_by(job, generations, choosing, stored.search_seconds),
+    }
+
+
+def _unbeaten_baseline(job: CheckedJob, result: Result) -> str | None:
+    """Name the best baseline if it scores as high, on the test questions where there are any."""
+
+    def standing(scores: Scores) -> tuple[float, float]:
+        on_train = Outcome(scores.train_score, task_scores=tuple(scores.train_task_scores))
+        score = scores.test_score if job.sizes["test"] else scores.train_score
+        return -shortfall(job.spec, on_train), -math.inf if score is None else score
+
+    own = standing(result.selected)
+    # One that gives up more of a floor is no alternative.
+    rivals = [each for each in result.baselines if standing(each)[0] >= own[0]]
+    best = max(rivals, key=lambda each: standing(each)[1], default=None)
+    return best.name if best and standing(best)[1] >= own[1] > -math.inf else None

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from merge_service.results import ClusterScores, Generation
 from merge_service.store import Store
 from merge_service.store.scores import Candidate
-from merge_service.strategies.strategy import NO_CLUSTER, strategy_class
+from merge_service.strategies.strategy import NO_CLUSTER, Standing, strategy_class
 from workers.plan import Outcome, Weights
 
 # Generations. A search that starts near the base may well score nothing in its first.
@@ -52,10 +52,13 @@ class History:
         members = list(map(Member, weights, outcomes, clusters))
         self.members += members
         self._told += 1
+        standing = self.optimizer.standing
         if self._told > self._recorded:
             subset = max(len(candidate.outcome.question_scores) for candidate in candidates)
-            summary = _summarise(self._told, members, subset)
+            summary = _summarise(self._told, members, subset, standing)
             self._scores.add_generation(self._id, summary, clusters, self.optimizer.centres())
+        if warning := standing.warning:
+            self._jobs.replace_warning(self._id, warning, warning)
         if self._all_tie:
             self._watch_for_ties(candidates)
 
@@ -79,7 +82,8 @@ def restore(store: Store, job_id: str) -> None:
     """Replay scores that have no summaries, as those from a store of version 1."""
     stored = store.jobs.get(job_id)
     whole = stored.evaluations // stored.spec.optimizer.population
-    if store.scores.generation_count(job_id) >= whole:
+    # A fit can be replayed only with the job's tasks, and so when the job is resumed.
+    if store.scores.generation_count(job_id) >= whole or (stored.overview and stored.overview.fit):
         return
     history = History(store, job_id, len(store.scores.candidates(job_id, 0)[0].weights[0]))
     for generation in range(whole):
@@ -89,7 +93,9 @@ def restore(store: Store, job_id: str) -> None:
             history.tell(candidates)
 
 
-def _summarise(number: int, members: Sequence[Member], subset: int) -> Generation:
+def _summarise(
+    number: int, members: Sequence[Member], subset: int, standing: Standing
+) -> Generation:
     scores = [member.score for member in members if member.score is not None]
     clusters = []
     for cluster in sorted({member.cluster for member in members if member.cluster is not None}):
@@ -105,5 +111,8 @@ def _summarise(number: int, members: Sequence[Member], subset: int) -> Generatio
         unclustered=sum(member.cluster is None for member in members),
         clusters=clusters,
         evaluations=number * len(members),
-        answers=number * len(members) * subset,
+        answers=number * len(members) * subset + standing.examples,
+        examples=standing.examples,
+        estimate=standing.estimate,
+        undone=standing.undone,
     )

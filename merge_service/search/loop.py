@@ -1,7 +1,8 @@
-"""The search loop: ask, score, tell."""
+"""The search loop: fit, ask, score, tell."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from merge_service.check.checked_job import CheckedJob
 from merge_service.search.history import History, Member
@@ -15,6 +16,9 @@ class Search:
 
     members: list[Member]  # of all generations
     centres: list[Weights]
+    fallbacks: Sequence[Weights] = ()  # rivals of the first centre
+    fitted_from: Weights | None = None  # where its fit began
+    examples: int = 0
 
 
 def search(
@@ -24,11 +28,21 @@ def search(
 
     `give_way` is called between generations, and may raise to interrupt it.
     """
+    strategy = history.optimizer
     for generation in range(job.generations):
         give_way()
         if scoring.is_out_of_time(generation):
             break
-        candidates = history.optimizer.ask()
+        stage = f"generation {generation + 1} of {job.generations}, fitting"
+        take_gradients = partial(scoring.gradients.take, generation, stage)
+        strategy.fit(job.material, job.allowance.examples, take_gradients)
+        candidates = strategy.ask()
         scored = scoring.generation(generation, candidates)
         history.tell(scored)
-    return Search(history.members, history.optimizer.centres())
+    return Search(
+        history.members,
+        strategy.centres(),
+        strategy.fallbacks(),
+        strategy.fitted_from,
+        strategy.standing.examples,
+    )

@@ -8,9 +8,12 @@ from typing import TYPE_CHECKING
 
 from merge_service.check.checked_job import CheckedJob
 from merge_service.search.draft_sources import with_drafts
+from merge_service.search.gradient_cache import GradientCache
 from merge_service.search.history import TIES_TO_WARN
 from merge_service.search.progress import Progress
+from merge_service.search.spending import answers_for_choices
 from merge_service.store import Store
+from merge_service.store.jobs import StoredJob
 from merge_service.store.scores import Candidate
 from workers.errors import JobFailed
 from workers.plan import Outcome, Weights, Work
@@ -30,6 +33,7 @@ class Scoring:
         self._store = store
         self._pool = pool
         self.progress = progress
+        self.gradients = GradientCache(job_id, job.material.part_size, store, pool, progress)
         self._seen: dict[str, tuple[int, int]] = {}  # where weights stand: generation, position
         self._start_clock()
 
@@ -45,8 +49,7 @@ class Scoring:
             return False
         used = self._store.jobs.get(self._id).search_seconds / (hours * 3600)
         fitting = max(generation, math.ceil(generation / max(used, 1e-9)))
-        each = self._job.spec.optimizer.population * self._job.sizes["subset"]
-        self.progress.spare(max(0, self._job.generations - fitting) * each)
+        self.progress.spare(max(0, self._job.generations - fitting) * self._job.generation_answers)
         return used >= 1
 
     def generation(self, generation: int, asked: Sequence[Weights]) -> list[Candidate]:
@@ -78,6 +81,8 @@ class Scoring:
         if new:
             earlier = self._store.scores.transcripts(self._id, generation - 1)
             works = with_drafts([asked[positions[0]] for positions in new], earlier, turn)
+            if self._job.allowance.examples and "own" in self._job.material.fits:
+                works = [replace(work, keeps_right=True) for work in works]
             for index, outcome in self._pool.score(works):
                 record(new[index], outcome)
 
@@ -97,12 +102,12 @@ class Scoring:
         for work in works:
             stored = self._store.scores.final(self._id, work)
             if (stored and not stored.error) or work in missing or not self._job.sizes[work.split]:
-                self.progress.skip(self._job.sizes[work.split])
+                self.progress.skip(self._answers(work))
             else:
                 missing.append(work)
         for index, outcome in self._pool.score(missing):
             self._store.scores.add_final(self._id, missing[index], outcome)
-            self.progress.advance(self._job.sizes[missing[index].split])
+            self.progress.advance(self._answers(missing[index]))
 
     def final(self, work: Work) -> Outcome:
         """The outcome of finished work. A split with no questions gives no score."""
@@ -111,6 +116,27 @@ class Scoring:
     def finalists(self) -> list[Weights]:
         """Return every merge that was ever scored on the whole training set."""
         return self._store.scores.finalists(self._id, "train")
+
+    def warn(self, message: str) -> None:
+        self._store.jobs.replace_warning(self._id, message, message)
+
+    @property
+    def stored(self) -> StoredJob:
+        """The job as the store has it now."""
+        return self._store.jobs.get(self._id)
+
+    @property
+    def examples(self) -> int:
+        """How many examples the job has been fitted on, in all."""
+        return self._store.gradients.examples(self._id)
+
+    @property
+    def choice_answers(self) -> int:
+        """The answers of every final choice that the job has made."""
+        return answers_for_choices(self._job, self._store, self._id)
+
+    def _answers(self, work: Work) -> int:
+        return self._job.answers_of(work.split) * work.turns
 
     def _start_clock(self) -> None:
         self._search_began = time.monotonic() - self._store.jobs.get(self._id).search_seconds

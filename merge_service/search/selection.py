@@ -1,8 +1,6 @@
 """The final choice: one optimum for each cluster, and the best of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
@@ -15,61 +13,64 @@ from merge_service.job.objectives import (
 )
 from merge_service.results import Result
 from merge_service.search.best_so_far import nearest
+from merge_service.search.halving import choose_by_halving
 from merge_service.search.history import Member
 from merge_service.search.loop import Search
+from merge_service.search.offers import Choice, Offer
+from merge_service.search.refining import refine
 from merge_service.search.score_cache import Scoring
 from merge_service.spec import Job
 from workers.errors import JobFailed
-from workers.plan import Weights, Work
-
-
-@dataclass(frozen=True)
-class Offer:
-    """A merge that competes to be its cluster's optimum."""
-
-    cluster: int
-    origin: Literal["centre", "member"]
-    weights: Weights
-
-
-@dataclass(frozen=True)
-class Choice:
-    """The merges that a job delivers."""
-
-    optima: list[Offer]  # one for each cluster
-    front: list[Offer]  # with several tasks, those that no other beats on all of them
-    selected: Offer
+from workers.plan import Outcome, Work
 
 
 def choose(job: CheckedJob, search: Search, scoring: Scoring, earlier: Result | None) -> Choice:
-    """Score the offers on the whole training set, and keep the best of each cluster.
+    """Choose by halving if the strategy has answers for that, or else by the whole training set.
 
     The optima of an `earlier` result compete too, so that more generations never give less.
-    If the job has no `offers`, the optima are the centres, and the first is selected.
     """
-    spec = job.spec
-    if job.offers:
-        offers = make_offers(search, spec)
-        for each in (earlier.optima + earlier.front) if earlier else []:
-            offers.append(Offer(each.cluster, each.origin, each.point))
-    else:
-        offers = [Offer(cluster, "centre", each) for cluster, each in enumerate(search.centres)]
-
     scoring.progress.stage = "choosing among the optima"
-    scoring.finish([Work(offer.weights, "train") for offer in offers])
-    trained = [(scoring.final(Work(offer.weights, "train")), offer) for offer in offers]
-    # Best first. The sort is stable, so a tie goes to the lower cluster, and to a centre.
-    scored = [(outcome, offer) for outcome, offer in trained if outcome.score is not None]
+    before = [
+        Offer(each.cluster, each.origin, each.point, each.fitted_from)
+        for each in ((earlier.optima + earlier.front) if earlier else [])
+    ]
+    if job.allowance.choice:
+        return choose_by_halving(job, search, scoring, before)
     if job.offers:
-        scored.sort(key=lambda pair: merit(spec, pair[0]), reverse=True)
-    if not (ranked := [offer for _, offer in scored]):
-        raise JobFailed(f"No optimum could be scored on the training set: {trained[0][0].error}")
-    best_by_cluster = {offer.cluster: offer for offer in reversed(ranked)}
-    kept = [best_by_cluster[cluster] for cluster in sorted(best_by_cluster)]
-    by_task = [outcome.task_scores for outcome, _ in scored]
-    front = [ranked[at] for at in undominated(by_task)] if front_offers(spec) else []
+        offers = make_offers(search, job.spec) + before
+    else:
+        # The optima are the centres, and the first is selected.
+        offers = [Offer(at, "centre", each) for at, each in enumerate(search.centres)]
+    scored = _ranked(job, offers, scoring)
+    if job.refining_examples:
+        generations = len(search.members) // job.spec.optimizer.population
+        refined = refine(job, _best_of_each_cluster(scored), scored, scoring, generations)
+        scored = _ranked(job, offers + refined, scoring, known=len(offers))
+    by_task = [outcome.task_scores for _, outcome in scored]
+    front = [scored[at][0] for at in undominated(by_task)] if front_offers(job.spec) else []
+    return Choice(_best_of_each_cluster(scored), front, selected=scored[0][0])
 
-    return Choice(kept, front, selected=ranked[0])
+
+def _ranked(
+    job: CheckedJob, offers: Sequence[Offer], scoring: Scoring, known: int = 0
+) -> list[tuple[Offer, Outcome]]:
+    """Score the offers on the training set, but for the first `known`, and put the best first."""
+    keeps_right = bool(job.refining_examples) and "own" in job.material.fits
+    works = [Work(offer.weights, "train", keeps_right=keeps_right) for offer in offers]
+    scoring.finish(works[known:])
+    trained = list(zip(offers, map(scoring.final, works), strict=True))
+    scored = [(offer, outcome) for offer, outcome in trained if outcome.score is not None]
+    if not scored:
+        raise JobFailed(f"No optimum could be scored on the training set: {trained[0][1].error}")
+    if job.offers:
+        # The sort is stable, so a tie goes to the lower cluster, and to a centre.
+        scored.sort(key=lambda pair: merit(job.spec, pair[1]), reverse=True)
+    return scored
+
+
+def _best_of_each_cluster(ranked: Sequence[tuple[Offer, Outcome]]) -> list[Offer]:
+    best = {offer.cluster: offer for offer, _ in reversed(ranked)}
+    return [best[cluster] for cluster in sorted(best)]
 
 
 def make_offers(search: Search, job: Job) -> list[Offer]:
@@ -97,8 +98,3 @@ def make_offers(search: Search, job: Job) -> list[Offer]:
         along = [scored[at] for at in spread([each.outcome.task_scores for each in scored], most)]
         offers += [Offer(cluster_of(member), "member", member.weights) for member in along]
     return offers
-
-
-def offers_scored(job: CheckedJob, finalists: Sequence[Weights]) -> int:
-    """Count the merges that the final choice has scored, over all times that it was made."""
-    return sum(each not in job.baselines.values() for each in finalists) if job.offers else 0

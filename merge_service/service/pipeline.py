@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from merge_service.check.checked_job import CheckedJob
 from merge_service.export.model_folder import write_outputs
-from merge_service.formatting import MISSES_A_FLOOR, floor_note
+from merge_service.formatting import MISSES_A_FLOOR, NO_BETTER, baseline_note, floor_note
 from merge_service.results import Result
 from merge_service.search.final_scores import score_choice
 from merge_service.search.history import History
@@ -32,6 +32,7 @@ def run_pipeline(
     choice = choose(job, searched, scoring, earlier=store.jobs.result(turn.id))
     result = score_choice(job, searched, choice, scoring)
     store.jobs.replace_warning(turn.id, MISSES_A_FLOOR, floor_note(result, result.selected))
+    store.jobs.replace_warning(turn.id, NO_BETTER, baseline_note(result))
 
     progress.stage = "saving the model"
     write_outputs(job, result, pool, home.job_folder(turn.id))

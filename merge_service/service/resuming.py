@@ -10,7 +10,7 @@ from merge_service.check.changes import changed_content, earlier_commits, first_
 from merge_service.check.checked_job import CheckedJob, CheckedMerge
 from merge_service.check.job import Site, check_job, check_merge
 from merge_service.errors import Conflict
-from merge_service.search.selection import offers_scored
+from merge_service.search.spending import answers_for_choices
 from merge_service.spec import Budget, Job, Resumption, parse_job
 from merge_service.store import Store
 from merge_service.store.jobs import StoredJob
@@ -22,10 +22,8 @@ from workers.plan import Split
 def check_again(stored: StoredJob, spec: Job, site: Site) -> CheckedJob:
     """Check `spec`, and that the stored scores hold for it."""
     commits = earlier_commits(stored, spec)
-    job = check_job(spec, _site_of(stored, site), None, commits, stored.strategy_version)
+    job = check_job(spec, _site_of(stored, site), None, commits, stored)
     _refuse(first_change(stored, job))
-    if stored.overview and stored.evaluations:
-        return replace(job, chosen_by=stored.overview.chosen_by)
     return job
 
 
@@ -76,7 +74,7 @@ def continued(job: CheckedJob, stored: StoredJob, store: Store, finish: bool = F
             f"budget: nothing else ends this search by {optimizer.name}, so it needs one."
         )
     begun = max(1, math.ceil(stored.evaluations / job.spec.optimizer.population))
-    spent = offers_scored(job, store.scores.finalists(stored.id, "train")) * job.sizes["train"]
+    spent = answers_for_choices(job, store, stored.id)
     affordable = affordable_generations(job, begun, spent)
     limit, before = job.spec.budget.answers, stored.spec.budget.answers
     needed = replace(job, generations=begun).answers + spent

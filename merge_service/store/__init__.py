@@ -4,6 +4,7 @@ from pathlib import Path
 
 from merge_service.store.database import Database
 from merge_service.store.followups import Followups
+from merge_service.store.gradients import Gradients
 from merge_service.store.jobs import Jobs
 from merge_service.store.questions import Questions
 from merge_service.store.scores import Scores
@@ -16,6 +17,7 @@ class Store:
         self._database = Database(path)
         self.jobs = Jobs(self._database)
         self.scores = Scores(self._database)
+        self.gradients = Gradients(self._database)
         self.questions = Questions(self._database)
         self.followups = Followups(self._database)
 

@@ -15,7 +15,8 @@ from merge_service.store.database import Database
 _STATUS = (
     "id, name, state, error, created_at, finished_at, evaluations, planned_evaluations, "
     "evaluations / population AS generations, planned_evaluations / population AS "
-    "planned_generations, best_score, cluster_bests, warnings"
+    "planned_generations, coalesce(estimate, best_score) AS best_score, "
+    "estimate IS NOT NULL AS best_is_estimate, cluster_bests, warnings"
 )
 _FILTER = "state = coalesce(?1, state) AND (?2 IS NULL OR name = ?2 OR instr(id, ?2) = 1)"
 _NEXT_TURN = "(SELECT coalesce(max(turn), 0) + 1 FROM jobs)"
@@ -34,6 +35,7 @@ class StoredJob:
     search_seconds: float
     dtype: str | None  # what `auto` came to, once there are scores
     strategy_version: int = 1
+    fit_seconds: float = 0  # a part of `search_seconds`
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,8 @@ class Jobs:
             schedule=row["schedule"],
             evaluations=row["evaluations"],
             search_seconds=row["search_seconds"],
-            dtype=row["dtype"] if row["evaluations"] else None,
+            dtype=row["dtype"] if row["evaluations"] or row["fit_seconds"] else None,
+            fit_seconds=row["fit_seconds"],
             strategy_version=row["strategy_version"],
         )
 
@@ -200,7 +203,8 @@ def _queue(connection: sqlite3.Connection, job: str, spec: Job, overview: Overvi
         "UPDATE jobs SET name = :name, spec = :spec, overview = :overview, "
         "warnings = json_extract(:overview, '$.warnings'), population = :population, "
         "planned_evaluations = :population * :generations, "
-        f"schedule = iif(evaluations, schedule, :generations), turn = {_NEXT_TURN} WHERE id = :job",
+        f"schedule = iif(evaluations OR fit_seconds, schedule, :generations), "
+        f"turn = {_NEXT_TURN} WHERE id = :job",
         {
             "job": job,
             "name": spec.name,

@@ -117,6 +117,21 @@ MIGRATIONS = [
     UPDATE jobs SET overview = json_set(overview, '$.new_questions', json('true'))
     WHERE json_extract(overview, '$.optimizer') = 'auto';
     """,
+    # Fitting by gradient. A row of `gradients` is one part of a step.
+    """
+    ALTER TABLE jobs ADD fit_seconds REAL NOT NULL DEFAULT 0;  -- a part of search_seconds
+    ALTER TABLE jobs ADD estimate REAL;
+    CREATE TABLE gradients (
+        job TEXT NOT NULL REFERENCES jobs (id),
+        generations INTEGER NOT NULL,
+        cluster INTEGER NOT NULL,
+        step INTEGER NOT NULL,
+        digest TEXT NOT NULL,  -- of the weights and the lessons
+        examples INTEGER NOT NULL,
+        outcome TEXT NOT NULL,
+        PRIMARY KEY (job, generations, cluster, step, digest)
+    );
+    """,
 ]
 
 SCHEMA_VERSION = len(MIGRATIONS)

@@ -12,7 +12,7 @@ from merge_service.store.jobs import add_event
 from workers.plan import Outcome, Split, Transcript, Weights, Work
 
 _OUTCOME = TypeAdapter(Outcome)
-_UNSTORED = ("transcript", "seconds")
+_UNSTORED = ("transcript", "seconds", "gradient")
 
 
 @dataclass(frozen=True)
@@ -126,8 +126,8 @@ class Scores:
                 if each.best is not None:
                     bests[each.cluster] = max(each.best, bests.get(each.cluster, each.best))
             listed = [{"cluster": cluster, "score": bests[cluster]} for cluster in sorted(bests)]
-            statement = "UPDATE jobs SET cluster_bests = ? WHERE id = ?"
-            connection.execute(statement, (json.dumps(listed), job))
+            statement = "UPDATE jobs SET cluster_bests = ?, estimate = ? WHERE id = ?"
+            connection.execute(statement, (json.dumps(listed), summary.estimate, job))
             add_event(connection, job, "generation", summary)
 
     def generation_count(self, job: str) -> int:
@@ -150,19 +150,34 @@ class Scores:
     def add_final(self, job: str, work: Work, outcome: Outcome) -> None:
         self._database.write(
             "INSERT OR REPLACE INTO finals VALUES (?, ?, ?, ?)",
-            *(job, work.split, json.dumps(work.weights), _dump(outcome)),
+            *(job, _questions(work), json.dumps(work.weights), _dump(outcome)),
         )
 
     def final(self, job: str, work: Work) -> Outcome | None:
         rows = self._database.read(
             "SELECT outcome FROM finals WHERE job = ? AND split = ? AND weights = ?",
-            *(job, work.split, json.dumps(work.weights)),
+            *(job, _questions(work), json.dumps(work.weights)),
         )
         return _OUTCOME.validate_json(rows[0][0]) if rows else None
 
     def finalists(self, job: str, split: Split) -> list[Weights]:
         query = "SELECT weights FROM finals WHERE job = ? AND split = ?"
         return [json.loads(row[0]) for row in self._database.read(query, job, split)]
+
+    def halving_answers(self, job: str) -> int:
+        """Count the answers of all final choices that the job has made by halving."""
+        rows = self._database.read(
+            "SELECT total(json_array_length(outcome, '$.question_scores')) FROM finals "
+            "WHERE job = ? AND split LIKE 'subset %'",
+            job,
+        )
+        return int(rows[0][0])
+
+
+def _questions(work: Work) -> str:
+    """Name the questions of a final score: a split, or some further draws of the subset."""
+    is_plain = (work.turn, work.turns) == (0, 1)
+    return work.split if is_plain else f"{work.split} {work.turn}+{work.turns}"
 
 
 def _candidate(weights: str, outcome: str) -> Candidate:

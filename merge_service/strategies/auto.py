@@ -1,7 +1,7 @@
-"""`auto`: an evolution strategy for few answers. docs/auto.md tells what each part is worth.
+"""The evolution strategy within `auto`, which was all of its first version.
 
 Each generation is asked other questions, so no single candidate's score is trusted, and scores are
-compared only within a generation.
+compared only within a generation. Stored jobs replay this search, so it must not change.
 """
 
 from collections import deque
@@ -21,7 +21,6 @@ from merge_service.strategy_table import Size
 from workers.errors import Findings
 from workers.plan import Outcome, Weights
 
-_KEYS = {"name", "population", "generations", "init_range", "clusters"}
 _LONGEST_SCHEDULE = 100  # generations; a search that is ended by its hours plans far more
 _LATE = 0.3  # the share of the generations whose good candidates give the further optima
 _MOST_TO_CLUSTER = 1024
@@ -44,6 +43,7 @@ class Auto(Strategy):
     plans_for_budget = True
     asks_new_questions = True
     least_generations = 10
+    _keys: tuple[str, ...] = ("name", "population", "generations", "init_range", "clusters")
 
     def __init__(
         self, job: Job, groups: int, generations: int, tuning: Tuning | None = None
@@ -53,7 +53,7 @@ class Auto(Strategy):
         self._schedule = min(generations, _LONGEST_SCHEDULE)
         findings = Findings()
         self._bounds, start = ranges_of(job, groups, findings)
-        for key in job.optimizer.model_dump(exclude_none=True, exclude=_KEYS):
+        for key in job.optimizer.model_dump(exclude_none=True, exclude=set(self._keys)):
             findings.add(f"optimizer.{key}: auto does not use it: remove the key.")
         findings.refuse_if_any()
         self.reliability = Reliability()

@@ -4,9 +4,12 @@ import math
 
 from merge_service import limits
 from merge_service.spec import Job
+from merge_service.strategies.fitting import STEP_EXAMPLES, Material
 from merge_service.strategy_table import Size
 
 _SIDE_IF_FREE = 32
+_ANSWERS_IF_FREE = 16_000
+_USUAL_GENERATIONS, _FEW_GENERATIONS = 28, 9  # of a search that takes gradients
 _GENERATIONS_FOR_HOURS = 1000
 _LEAST, _MOST = 8, 256
 
@@ -28,3 +31,40 @@ def size_for(job: Job) -> Size:
         generations = limits.GENERATIONS  # the check cuts them to what the budget pays for
     subset = max(min(side, _MOST), per_task * len(tasks))
     return Size(min(max(_LEAST, population), _MOST), subset, generations)
+
+
+def fitted_size(job: Job, material: Material) -> Size:
+    """Choose the sizes of a search that takes gradients, which needs far fewer candidates.
+
+    With references, candidates only judge the fit. With its own answers, they also supply those.
+    """
+    side = size_for(job)
+    answers = min(job.budget.answers or _ANSWERS_IF_FREE, 2**60)
+    usual, least = ((12, 12), (6, 8)) if "own" in material.fits else ((4, 8), (4, 8))
+    # Candidates, questions and generations share the growth of a budget.
+    generation = math.prod(usual) * (1 + _examples_per_answer(material))
+    growth = (answers / (_USUAL_GENERATIONS * generation)) ** (1 / 3)
+    population, subset = (
+        min(max(round(size * growth), low), _MOST) for size, low in zip(usual, least, strict=True)
+    )
+    if job.budget.evaluations:
+        population = min(population, side.population)
+    tasks = job.train.tasks
+    per_task = 8 if any(task.floor is not None for task in tasks) else 4
+    return Size(population, max(subset, per_task * len(tasks)), side.generations)
+
+
+def examples_per_generation(job: Job, material: Material, subset: int) -> int:
+    """Return whole steps' worth, in proportion to the candidates' answers.
+
+    On a small budget they are up to half as many, to leave enough generations to judge them.
+    """
+    candidates = job.optimizer.population * subset
+    wanted = candidates * _examples_per_answer(material)
+    room = min(job.budget.answers or math.inf, 2**60) / _FEW_GENERATIONS - candidates
+    steps = round(min(wanted, max(wanted / 2, room)) / STEP_EXAMPLES)
+    return STEP_EXAMPLES * max(1, steps) if material else 0
+
+
+def _examples_per_answer(material: Material) -> int:
+    return 1 if "own" in material.fits else 4

@@ -22,6 +22,7 @@ from optimizers import ALGORITHMS, CCBO
 from workers.errors import Findings, suggest
 from workers.plan import Weights
 
+_REFINED = ("schedpol", "adapol", "ovi", "ccbo")
 _START, _ASK, _TELL = range(3)
 
 
@@ -115,6 +116,12 @@ def _build(
     given = spec.model_dump(
         exclude_none=True, exclude={"name", "population", "generations", "init_range"}
     )
+    if spec.name in _REFINED:
+        given = {key: value for key, value in given.items() if key not in ("refine", "fit")}
+        if spec.fit and not spec.refine:
+            findings.add(f"optimizer.fit: {spec.name} uses it only with `refine`: add that key.")
+        if spec.fit == "none" and spec.refine:
+            findings.add("optimizer.fit: with none, there is nothing to refine on: remove a key.")
     defaults = {
         "clusters": min(4, spec.population),
         "ovi_generations": generations * 2 // 3,

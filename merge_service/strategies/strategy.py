@@ -2,15 +2,36 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import ClassVar
 
 from merge_service.job.objectives import steering
 from merge_service.results import ChosenBy
 from merge_service.spec import Job
+from merge_service.strategies.fitting import Material, TakeGradients
 from merge_service.strategy_table import Size, load_strategy
 from workers.plan import Outcome, Weights
 
 NO_CLUSTER = -1
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """What a strategy spends beside its candidates. Each example counts as one answer."""
+
+    examples: int = 0  # to fit on, in each generation
+    choice: int = 0  # answers for a final choice by halving, in place of the whole training set's
+    reported: int | None = None  # training questions to report scores on, if not all
+
+
+@dataclass(frozen=True)
+class Standing:
+    """What a strategy can say of itself after a generation."""
+
+    estimate: float | None = None  # the score of the merge that it would deliver now
+    examples: int = 0  # that it has fitted on so far
+    undone: bool = False  # whether it has just undone a fit that lowered the score
+    warning: str | None = None
 
 
 class Strategy(ABC):
@@ -33,9 +54,23 @@ class Strategy(ABC):
         self._job = job
 
     @classmethod
+    def takes_gradients(cls, job: Job) -> bool:
+        """Whether the check should find out what each task can be fitted on."""
+        return job.optimizer.refine is not None
+
+    @classmethod
     def sizes(cls, job: Job) -> Size:
         """The sizes that it takes where the job gives none."""
         return Size(job.optimizer.population, job.train.subset, job.optimizer.generations)
+
+    @classmethod
+    def sizes_with(cls, job: Job, material: Material) -> Size:
+        """The same, once the check has read the tasks. These are the sizes that a new job keeps."""
+        return cls.sizes(job)
+
+    @classmethod
+    def allowance(cls, job: Job, material: Material, train_questions: int) -> Allowance:
+        return Allowance()
 
     @classmethod
     def turn(cls, generation: int) -> int:
@@ -56,6 +91,22 @@ class Strategy(ABC):
     def uses_start(self) -> bool:
         """Whether `optimizer.init_range` has any effect on it."""
         return True
+
+    @property
+    def standing(self) -> Standing:
+        return Standing()
+
+    @property
+    def fitted_from(self) -> Weights | None:
+        """Where the fit of its first centre began, if there has been one."""
+        return None
+
+    def fit(self, material: Material, examples: int, take_gradients: TakeGradients) -> None:  # noqa: B027
+        """Take gradient steps on up to so many examples, before the next candidates are asked."""
+
+    def fallbacks(self) -> list[Weights]:
+        """Places that it has left, which compete with its first centre in a choice by halving."""
+        return []
 
     @abstractmethod
     def ask(self) -> list[Weights]:

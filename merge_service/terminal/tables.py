@@ -10,18 +10,23 @@ from rich.text import Text
 
 from merge_service.formatting import (
     activity,
+    baseline_note,
     bests,
     choice_note,
+    cost_note,
     cut_off_note,
     floor_note,
     format_score,
     front_rows,
+    peaks_note,
     printable,
     score_rows,
     time_left,
 )
 from merge_service.results import Optimum, Overview, Problem, Result, Status
 from workers.errors import format_bytes
+
+_FITS = {"references": "references", "own": "its own right answers", "none": "nothing"}
 
 
 def print_warnings(warnings: Sequence[Problem]) -> None:
@@ -34,9 +39,9 @@ def print_result(result: Result) -> None:
     if result.front:
         print("\nThe front between the training tasks:\n")
         _print_scores(front_rows(result), result.front)
-    failed = f" ({result.failed_evaluations:,} failed)" if result.failed_evaluations else ""
-    print(f"\n{result.evaluations:,} candidates{failed}, {result.answers_generated:,} answers.")
-    notes = [cut_off_note(result.selected), floor_note(result, result.selected)]
+    print(f"\n{cost_note(result)}")
+    notes = [peaks_note(result), cut_off_note(result.selected), floor_note(result, result.selected)]
+    notes.append(baseline_note(result))
     for note in filter(None, [choice_note(result), *notes]):
         print(printable(note))
 
@@ -78,7 +83,7 @@ def print_status(status: Status) -> None:
             "Error": status.error,
             "Generations": f"{status.generations:,} of {status.planned_generations:,}",
             "Candidates": f"{status.evaluations:,} of {status.planned_evaluations:,}",
-            "On the subset": bests(status),
+            "Score" if status.best_is_estimate else "On the subset": bests(status),
             "Warnings": " ".join(warning.message for warning in status.warnings),
             "Files": status.folder,
         }
@@ -87,6 +92,7 @@ def print_status(status: Status) -> None:
 
 def print_overview(overview: Overview) -> None:
     questions, (low, high) = overview.questions, overview.weight_range
+    examples = f" ({overview.examples:,} of them examples)" if overview.examples else ""
     facts = {
         "Search space": f"{overview.dimensions} weights from {low:g} to {high:g}",
         "Method": overview.method,
@@ -96,8 +102,10 @@ def print_overview(overview: Overview) -> None:
         f"{overview.population:,} candidates",
         "Questions": f"{questions['subset']:,} of {questions['train']:,} for each candidate, and "
         f"{questions['test']:,} to test",
-        "Answers": f"up to {overview.answers:,} to search and choose, and "
+        "Fitted on": ", ".join(f"{_FITS[each.fit]} for {each.task}" for each in overview.fit),
+        "Answers": f"up to {overview.answers:,} to search and choose{examples}, and "
         f"{overview.report_answers:,} for baselines and tests",
+        "In all": f"up to {overview.answers + overview.report_answers:,} answers",
     }
     if isinstance(density := overview.density, tuple):
         facts["Search space"] = (
@@ -106,6 +114,8 @@ def print_overview(overview: Overview) -> None:
         )
     elif density:
         facts["Method"] += f" at density {density:g}"
+    if sample := overview.reported_questions:
+        facts["Questions"] += f". Training scores are reported on {sample:,}."
     if shape := overview.workers:
         facts["A worker"] = (
             f"{shape.ranks} {shape.device} rank{'s' * (shape.ranks > 1)} of "

@@ -64,7 +64,9 @@ def test_a_search_keeps_its_own_jax_on_the_cpu(monkeypatch):
 
 
 def test_it_runs_twice_under_an_event_loop_and_changes_nothing_in_the_caller(tmp_path):
-    job = small_job(tmp_path, optimizer={"name": "auto", "population": 2, "generations": 1})
+    job = small_job(
+        tmp_path, optimizer={"name": "auto", "fit": "none", "population": 2, "generations": 1}
+    )
     job["train"]["tasks"][0]["dataset"] = "train.jsonl"
     with python(TWICE, json.dumps(job), cwd=tmp_path) as process:
         out, err = process.communicate(timeout=240)

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from workers.evaluation import intervals
-from workers.evaluation.lm_adapter import CutOff, Responder
-from workers.evaluation.questions import QuestionSet, build_splits, subset_of
-from workers.plan import Outcome, QuestionPlan, Split, Transcript
+from workers.evaluation.lm_adapter import CutOff, Responder, transcript_key
+from workers.evaluation.questions import BuiltTask, QuestionSet, build_splits
+from workers.evaluation.subsets import drawn
+from workers.plan import Outcome, QuestionPlan, RightAnswer, Split, Transcript
 
 _SAMPLE_LENGTH = 200
 
@@ -20,14 +21,27 @@ class Evaluator:
 
     def __init__(self, plan: QuestionPlan, responder: Responder) -> None:
         self.splits = build_splits(plan)
-        self._responder, self._plan = responder, plan
-        self._turn, self._dealt = 0, self.splits["subset"]
+        self._responder = responder
+        self._plan = plan
+        self._draw = lru_cache(maxsize=2)(self._draw_anew)
 
-    def score(self, split: Split, earlier: Sequence[Transcript] = (), turn: int = 0) -> Outcome:
-        """The tasks' weighted mean, and what it is made of."""
-        if split == "subset" and turn != self._turn:
-            self._turn, self._dealt = turn, subset_of(self.splits["train"], self._plan, turn)
-        tasks = self._dealt if split == "subset" else self.splits[split]
+    def score(
+        self,
+        split: Split,
+        earlier: Sequence[Transcript] = (),
+        turn: int = 0,
+        turns: int = 1,
+        keeps_right: bool = False,
+    ) -> Outcome:
+        """Return the tasks' weighted mean, and what it is made of. `Work` explains the rest."""
+        places: list[tuple[int, int]] = []
+        if split == "test":
+            tasks = self.splits["test"]
+        elif split == "subset":
+            tasks, places = self._draw(self._plan.subset, turn, turns)
+        else:
+            everything = sum(task.size for task in self.splits["train"])
+            tasks, places = self._draw(self._plan.reported or everything, 0, 1)
         transcript: Transcript = {}
         respond = partial(self._responder.respond, earlier=earlier, transcript=transcript)
         total_weight = sum(task.plan.spec.weight for task in tasks)
@@ -51,6 +65,7 @@ class Evaluator:
         if not math.isfinite(score):
             raise ArithmeticError(f"the score is {score}")
         sample = None
+        right = self._right(tasks, places, question_scores, transcript) if keeps_right else ()
         if split == "subset":
             texts = (
                 response[:_SAMPLE_LENGTH] for response in responses if isinstance(response, str)
@@ -65,7 +80,35 @@ class Evaluator:
             answers=tuple(map(_answer, responses)),
             cut_off=tuple(at for at, each in enumerate(responses) if isinstance(each, CutOff)),
             transcript=transcript if split == "subset" else {},
+            right=right,
         )
+
+    def _draw_anew(
+        self, total: int, turn: int, turns: int
+    ) -> tuple[list[BuiltTask], list[tuple[int, int]]]:
+        """Some training questions, and for each its task's index and its own within that task."""
+        train = self.splits["train"]
+        hands = drawn([task.size for task in train], total, self._plan.seed, turn, turns)
+        tasks = [task.only(set(hand)) for task, hand in zip(train, hands, strict=True)]
+        return tasks, [(task, number) for task, hand in enumerate(hands) for number in hand]
+
+    def _right(
+        self,
+        tasks: Sequence[BuiltTask],
+        places: Sequence[tuple[int, int]],
+        scores: Sequence[float | None],
+        transcript: Transcript,
+    ) -> tuple[RightAnswer, ...]:
+        """The written answers that scored anything, of the tasks that learn from their own."""
+        requests = (q[0] for task in tasks for each in task.sets for q in each.questions)
+        found = []
+        for (task, number), request, score in zip(places, requests, scores, strict=True):
+            is_own = self._plan.fits[task] == "own" and request.request_type == "generate_until"
+            # Where lower is better, the best score is minus zero.
+            if is_own and score is not None and (score or math.copysign(1, score) < 0):
+                answer = transcript[transcript_key(request.args[0])]
+                found.append(RightAnswer(task, number, score, answer))
+        return tuple(found)
 
 
 def _question_score(questions: QuestionSet, value: Any) -> float | None:

@@ -22,6 +22,12 @@ class Lengths:
     prompt: int = 0
     with_answer: int = 0
     likelihood: int = 0  # a context and its continuation
+    answer: int = 0
+
+    @property
+    def longest(self) -> int:
+        """The most tokens of a question with its answer, whatever its kind."""
+        return max(self.with_answer, self.likelihood)
 
 
 def most_of(lengths: Iterable[Lengths]) -> Lengths:
@@ -50,7 +56,7 @@ class Ruler:
                         f"the model's context of {self.context} tokens. Lower it."
                     )
                 tokens = min(self.context - answer, self._longest(args[0] for args in generated))
-                found.append(Lengths(len(generated), tokens, tokens + answer))
+                found.append(Lengths(len(generated), tokens, tokens + answer, answer=answer))
         return most_of(found)
 
     def overlong(self, task: BuiltTask) -> dict[int, int]:

@@ -12,10 +12,11 @@ from lm_eval.models.huggingface import HFLM
 from lm_eval.models.utils import normalize_gen_kwargs, postprocess_generated_text
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from workers.engine.drafts import spell
+from workers.engine.drafts import spell, unspell
 from workers.engine.engine import Engine
+from workers.engine.learning import Example
 from workers.engine.likelihood import Pair
-from workers.engine.prompts import NonFiniteOutput, Prompt
+from workers.engine.prompts import NonFiniteOutput, Prompt, Tokens
 from workers.engine.slots import likelihood_batch
 from workers.plan import Transcript
 from workers.stopwatch import Stopwatch
@@ -69,6 +70,35 @@ class Responder:
             torch.cuda.empty_cache()
             self.batch_size //= 2
             logger.warning("Out of memory: the batch size is now %d", self.batch_size)
+
+    def example(self, request: Instance, text: str = "", answer: str | None = None) -> Example:
+        """Tokenize a request with the `text` that should follow it, or with an earlier `answer`."""
+        if request.request_type == "generate_until":
+            prompt = self._prompt(*request.args)
+            if answer is not None:
+                return Example(prompt.tokens, tuple(unspell(answer)))
+            tokens = self._following(request.args[0], text)
+            if len(tokens) >= prompt.max_new_tokens:
+                return Example(prompt.tokens, tokens[: prompt.max_new_tokens])
+            return Example(prompt.tokens, tokens, self._endings(request.args[0] + text, prompt))
+        if request.request_type == "loglikelihood" and (pair := self._pair(*request.args))[0]:
+            return Example(*pair)
+        return Example(
+            (self._lm.prefix_token_id,), self._following("", text)[: self._lm.max_length]
+        )
+
+    def _following(self, context: str, text: str) -> Tokens:
+        """The tokens in which a model would write `text` after the context."""
+        before, whole = self._lm.tok_encode(context), self._lm.tok_encode(context + text)
+        if whole[: len(before)] == before:
+            return tuple(whole[len(before) :])
+        return tuple(self._lm.tok_encode(text, add_special_tokens=False))
+
+    def _endings(self, text: str, prompt: Prompt) -> Tokens:
+        """The tokens that end an answer after `text`, or begin a stop string that does."""
+        stops = [*prompt.stops, *(f"\n{stop}" for stop in prompt.stops if stop[0] == "\n")]
+        firsts = {token for stop in stops for token in self._following(text, stop)[:1]}
+        return tuple(sorted(firsts | self.engine.ending.tokens))
 
     def _generate(
         self, requests: Sequence[Instance], earlier: Sequence[Transcript], transcript: Transcript

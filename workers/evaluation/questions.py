@@ -3,20 +3,18 @@
 import dataclasses
 import hashlib
 import itertools
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from lm_eval.api.instance import Instance
 from lm_eval.api.metrics import mean
 from lm_eval.api.task import Task
 from lm_eval.filters import build_filter_ensemble
 
 from workers.errors import InputError, suggest
-from workers.evaluation.subsets import dealt
+from workers.evaluation.subsets import drawn
 from workers.evaluation.task_loading import load_tasks
 from workers.plan import QuestionPlan, Source, Split, TaskPlan
 from workers.spec import NamedTask
@@ -136,20 +134,8 @@ def build_splits(plan: QuestionPlan) -> dict[Split, list[BuiltTask]]:
 
 def subset_of(train: Sequence[BuiltTask], plan: QuestionPlan, turn: int = 0) -> list[BuiltTask]:
     """Draw the subset from the training questions. Each further `turn` takes the next ones."""
-    rng = np.random.default_rng(plan.seed)
-    counts = share_out(plan.subset, [task.size for task in train])
-    return [
-        task.only(set(dealt(rng.permutation(task.size), count, turn).tolist()))
-        for task, count in zip(train, counts, strict=True)
-    ]
-
-
-def share_out(total: int, sizes: Sequence[int]) -> list[int]:
-    """Split `total` questions evenly among tasks; what a small task cannot take goes to others."""
-    counts = [0] * len(sizes)
-    for done, task in enumerate(sorted(range(len(sizes)), key=sizes.__getitem__)):
-        counts[task] = min(sizes[task], math.ceil((total - sum(counts)) / (len(sizes) - done)))
-    return counts
+    hands = drawn([task.size for task in train], plan.subset, plan.seed, turn)
+    return [task.only(set(hand)) for task, hand in zip(train, hands, strict=True)]
 
 
 def build_task(plan: TaskPlan, tokenizer: Source | None) -> BuiltTask:

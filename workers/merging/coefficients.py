@@ -41,3 +41,8 @@ class TensorCoefficients:
             for values, dtype in zip(zip(*settings, strict=True), _DTYPES, strict=True):
                 coefficients.append(torch.tensor(values, dtype=dtype, device=self._device))
         return tuple(coefficients)
+
+    def pull_back(self, candidate: Weights, slopes: list[float]) -> list[float]:
+        """Turn derivatives by this tensor's coefficients into those by the candidate's weights."""
+        weights = [row[self._group] for row in candidate[: len(self._plan.sources) - 1]]
+        return self._weigh.pull_back(weights, slopes) if self._weigh else slopes

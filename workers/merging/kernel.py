@@ -1,7 +1,8 @@
-"""Apply a merge method to flat tensors, writing the result in place."""
+"""Apply a merge method to flat tensors: its result in place, or its slopes to a gradient."""
 
 import logging
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from workers.errors import describe
 from workers.merging.coefficients import Coefficients
 from workers.methods import METHODS
 from workers.methods.method import Elements
+from workers.methods.thinning import Thinning
 from workers.plan import MergePlan
 
 logger = logging.getLogger(__name__)
@@ -25,67 +27,106 @@ CHUNK = {"cpu": 2**17, "cuda": 2**23}
 _LARGEST_FLOAT16 = torch.finfo(torch.float16).max
 
 
-class Kernel:
-    """Merges in float32 and rounds once. The fused and the plain path give the same bits."""
+class _Expression:
+    """A function of flat tensors that runs fused where it can, and else in chunks."""
 
-    def __init__(self, plan: MergePlan, fuse: bool) -> None:
-        method, normalize = METHODS[plan.method], plan.normalize
-        thinning = method.thinning if plan.density != 1 else None
-        self._thins = thinning is not None
-
-        def write(out: Tensor, sources: Sequence[Tensor], coefficients: Coefficients) -> None:
-            base, *finetunes = (source.float() for source in sources)
-            differences = [finetune - base for finetune in finetunes]
-            if thinning:
-                _, numbers, integers, start = coefficients
-                places = start + torch.arange(len(out), device=out.device)
-                differences = [
-                    thinning.thin(difference, places, numbers[k], integers[k])
-                    for k, difference in enumerate(differences)
-                ]
-            merged = method.combine(
-                Elements(base, finetunes, differences), coefficients[0], normalize
-            )
-            if out.dtype == torch.float16:
-                merged = merged.clamp(-_LARGEST_FLOAT16, _LARGEST_FLOAT16)
-            out.copy_(merged)
-
-        self._plain = write
-        self._fused: Callable[..., None] | None = None
+    def __init__(self, plan: MergePlan, function: Callable[..., Any], fuse: bool) -> None:
+        self._thins = _thinning(plan) is not None
+        self._plain = function
+        self._fused: Callable[..., Any] | None = None
         if fuse:
             # The first option stops a GPU from contracting a * b + c, which rounds differently.
-            # A worker goes through many jobs' kernels, and torch stops compiling after eight.
-            torch.compiler.reset()
-            self._fused = torch.compile(
-                write, dynamic=True, options={"emulate_precision_casts": True, "compile_threads": 1}
-            )
+            options: dict[str, Any] = {"emulate_precision_casts": True, "compile_threads": 1}
+            self._fused = torch.compile(function, dynamic=True, options=options)
 
     @property
     def is_fused(self) -> bool:
         return self._fused is not None
 
+    def _apply(
+        self, tensor: Tensor, sources: Sequence[Tensor], coefficients: Coefficients, start: int
+    ) -> list[Any]:
+        """Return the function's result for each chunk."""
+        if self._fused is not None and len(tensor) >= FUSE_TENSORS_FROM:
+            try:
+                # Detached, a view is compiled for as a plain vector, whatever it is a view of.
+                detached = [source.detach() for source in sources]
+                return [self._fused(tensor.detach(), detached, self._placed(coefficients, start))]
+            except Exception as error:
+                logger.warning("Merging without the fused kernel: %s", describe(error))
+                self._fused = None
+        chunk = CHUNK[tensor.device.type]
+        results = []
+        for offset in range(0, len(tensor), chunk):
+            part = slice(offset, offset + chunk)
+            placed = self._placed(coefficients, start + offset)
+            results.append(self._plain(tensor[part], [source[part] for source in sources], placed))
+        return results
+
+    def _placed(self, coefficients: Coefficients, start: int) -> Coefficients:
+        if not self._thins:
+            return coefficients
+        return (*coefficients, torch.tensor([start], device=coefficients[0].device))
+
+
+class Kernel(_Expression):
+    """Merges in float32 and rounds once. The fused and the plain path give the same bits."""
+
+    def __init__(self, plan: MergePlan, fuse: bool) -> None:
+        combine, normalize, thinning = METHODS[plan.method].combine, plan.normalize, _thinning(plan)
+
+        def write(out: Tensor, sources: Sequence[Tensor], coefficients: Coefficients) -> None:
+            merged = combine(_elements(sources, coefficients, thinning), coefficients[0], normalize)
+            if out.dtype == torch.float16:
+                merged = merged.clamp(-_LARGEST_FLOAT16, _LARGEST_FLOAT16)
+            out.copy_(merged)
+
+        if fuse:
+            # A worker goes through many jobs' kernels, and torch stops compiling after eight.
+            torch.compiler.reset()
+        super().__init__(plan, write, fuse)
+
     def __call__(
         self, out: Tensor, sources: Sequence[Tensor], coefficients: Coefficients, start: int = 0
     ) -> None:
         """Merge `sources`, the base first, into `out`. They begin at `start` in their tensor."""
-        if self._fused is not None and len(out) >= FUSE_TENSORS_FROM:
-            try:
-                # Detached, a view is compiled for as a plain vector, whatever it is a view of.
-                detached = [source.detach() for source in sources]
-                self._fused(out.detach(), detached, self._placed(coefficients, start))
-                return
-            except Exception as error:
-                logger.warning("Merging without the fused kernel: %s", describe(error))
-                self._fused = None
-        chunk = CHUNK[out.device.type]
-        for offset in range(0, len(out), chunk):
-            part = slice(offset, offset + chunk)
-            placed = self._placed(coefficients, start + offset)
-            self._plain(out[part], [source[part] for source in sources], placed)
+        self._apply(out, sources, coefficients, start)
 
-    def _placed(self, coefficients: Coefficients, start: int) -> Coefficients:
-        return (
-            (*coefficients, torch.tensor([start], device=coefficients[0].device))
-            if self._thins
-            else coefficients
-        )
+
+class SlopeKernel(_Expression):
+    """Turns the gradient of a merged tensor into the gradient of its few coefficients."""
+
+    def __init__(self, plan: MergePlan, fuse: bool) -> None:
+        slopes, normalize, thinning = METHODS[plan.method].slopes, plan.normalize, _thinning(plan)
+        assert slopes
+
+        def project(gradient: Tensor, sources: Sequence[Tensor], given: Coefficients) -> Tensor:
+            each = slopes(_elements(sources, given, thinning), given[0], normalize)
+            # In float64 the order of a sum, which threads and chunks decide, no longer shows.
+            return torch.stack([(gradient.float() * slope).double().sum() for slope in each])
+
+        super().__init__(plan, project, fuse)
+
+    def __call__(
+        self, gradient: Tensor, sources: Sequence[Tensor], coefficients: Coefficients, start: int
+    ) -> Tensor:
+        return torch.stack(self._apply(gradient, sources, coefficients, start)).sum(dim=0)
+
+
+def _thinning(plan: MergePlan) -> type[Thinning] | None:
+    return METHODS[plan.method].thinning if plan.density != 1 else None
+
+
+def _elements(
+    sources: Sequence[Tensor], coefficients: Coefficients, thinning: type[Thinning] | None
+) -> Elements:
+    base, *finetunes = (source.float() for source in sources)
+    differences = [finetune - base for finetune in finetunes]
+    if thinning:
+        _, numbers, integers, start = coefficients
+        places = start + torch.arange(len(base), device=base.device)
+        differences = [
+            thinning.thin(difference, places, numbers[k], integers[k])
+            for k, difference in enumerate(differences)
+        ]
+    return Elements(base, finetunes, differences)

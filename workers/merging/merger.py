@@ -1,7 +1,7 @@
 """One rank's share of the sources, and the rounds that write merges into the gang's live models."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,7 +10,8 @@ from torch import Tensor
 from transformers import PreTrainedModel
 
 from workers.merging.coefficients import TensorCoefficients
-from workers.merging.kernel import FUSE_MODELS_FROM, Kernel
+from workers.merging.gradient_exchange import GradientExchange, Share
+from workers.merging.kernel import FUSE_MODELS_FROM, Kernel, SlopeKernel
 from workers.models.aligned_sources import AlignedSources
 from workers.models.layout import Slot, find_layout, model_tensors
 from workers.plan import MergePlan, Weights
@@ -75,6 +76,7 @@ class Merger:
         self.layout = find_layout(self._model, plan.grouping)
         if _arithmetic(plan) != _arithmetic(self._plan):
             self.kernel = Kernel(plan, fuse=self.layout.size >= FUSE_MODELS_FROM)
+            self._slope_kernel: SlopeKernel | None = None
         self._coefficients = {
             slot.name: TensorCoefficients(plan, slot, self._sources[slot.name], self._device)
             for slot in self.layout.slots
@@ -107,6 +109,22 @@ class Merger:
             if self._ranks > 1:
                 with self.watch.phase("exchange"):
                     self._exchange(step, outgoing, sent, receiving=me in receivers)
+
+    def gradient_exchange(self, candidates: Mapping[int, Weights]) -> GradientExchange:
+        """Begin a round in which each of these ranks takes the gradient of its merge."""
+        self._slope_kernel = self._slope_kernel or SlopeKernel(self._plan, self.kernel.is_fused)
+        share = Share(
+            rank=self._rank,
+            ranks=self._ranks,
+            layout=self.layout,
+            finetunes=len(self._plan.sources) - 1,
+            sources=self._sources,
+            coefficients=self._coefficients,
+            kernel=self._slope_kernel,
+            dtype=self._model.dtype,
+            device=self._device,
+        )
+        return GradientExchange(share, candidates)
 
     def _keep(self, tensor: Tensor, on_host: bool) -> Tensor:
         """A flat copy in the stored dtype, as a cast would round away small differences."""

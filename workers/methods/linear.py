@@ -20,6 +20,14 @@ class Shares:
             return [1.0] + [0.0] * len(weights)
         return [0.0, *(weight / (sum(weights) if self._normalize else 1) for weight in weights)]
 
+    def pull_back(self, weights: Sequence[float], slopes: Sequence[float]) -> list[float]:
+        if not has_mean(weights, self._normalize):
+            return [0.0] * len(weights)
+        if not self._normalize:
+            return list(slopes[1:])
+        mean = sum(share * slope for share, slope in zip(self(weights), slopes, strict=True))
+        return [(slope - mean) / sum(weights) for slope in slopes[1:]]
+
 
 def has_mean(weights: Sequence[float], normalize: bool) -> bool:
     """Return whether the weights define a mean, which they do not if they come to zero."""
@@ -32,4 +40,11 @@ def combine(elements: Elements, shares: Tensor, normalize: bool) -> Tensor:
     return reduce(torch.add, [shares[k] * source for k, source in enumerate(sources)])
 
 
-LINEAR = Method(combine, normalizes=True, weighing=Shares, name="linear", has_mean=has_mean)
+def slopes(elements: Elements, shares: Tensor, normalize: bool) -> list[Tensor]:
+    """Return the sources, as each is its own share's slope."""
+    return [elements.base, *elements.finetunes]
+
+
+LINEAR = Method(
+    combine, normalizes=True, weighing=Shares, name="linear", has_mean=has_mean, slopes=slopes
+)

@@ -25,6 +25,9 @@ class Weighing(Protocol):
 
     def __call__(self, weights: Sequence[float]) -> list[float]: ...
 
+    def pull_back(self, weights: Sequence[float], slopes: Sequence[float]) -> list[float]:
+        """Turn an objective's derivatives by the coefficients into those by the weights."""
+
 
 @dataclass(frozen=True)
 class Method:
@@ -41,6 +44,8 @@ class Method:
     interpolates: bool = False
     # For a mean of the finetunes, which leaves the base out: whether these weights give a mean.
     has_mean: Callable[[Sequence[float], bool], bool] | None = None
+    # The derivative of each merged element by each coefficient. Fitting by gradient needs it.
+    slopes: Callable[[Elements, Tensor, bool], Sequence[Tensor]] | None = None
     in_evolve: bool = True  # whether mergekit-evolve has it
     normalizes_in_evolve: bool = True  # by default
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from workers.methods.linear import combine
+from workers.methods.linear import combine, slopes
 from workers.methods.method import Method
 
 __all__ = ["SLERP", "Arc", "combine"]
@@ -34,5 +34,19 @@ class Arc:
             return shares
         return [math.sin(share * self._angle) / math.sin(self._angle) for share in shares]
 
+    def pull_back(self, weights: Sequence[float], slopes: Sequence[float]) -> list[float]:
+        if (angle := self._angle) is None:
+            return [slopes[1] - slopes[0]]
+        base, finetune = (math.cos(share * angle) for share in (1 - weights[0], weights[0]))
+        return [(finetune * slopes[1] - base * slopes[0]) * angle / math.sin(angle)]
 
-SLERP = Method(combine, normalizes=None, weighing=Arc, finetunes=1, name="slerp", interpolates=True)
+
+SLERP = Method(
+    combine,
+    normalizes=None,
+    weighing=Arc,
+    finetunes=1,
+    name="slerp",
+    interpolates=True,
+    slopes=slopes,
+)

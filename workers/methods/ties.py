@@ -27,5 +27,27 @@ def combine(elements: Elements, weights: Tensor, normalize: bool) -> Tensor:
     return elements.base + total
 
 
-TIES = Method(combine, Trim, name="ties")
-DARE_TIES = Method(combine, Drop, needs_density=True, name="dare_ties")
+def slopes(elements: Elements, weights: Tensor, normalize: bool) -> list[Tensor]:
+    """Return each difference where the election keeps it. The election itself has no slope.
+
+    A weight of zero counts as just above zero, so that it can leave that point.
+    """
+    differences = elements.differences
+    plus = reduce(torch.add, [weights[k] * each for k, each in enumerate(differences)]) >= 0
+    is_kept = [
+        ((torch.where(weights[k] < 0, -each, each) > 0) == plus) & (each != 0)
+        for k, each in enumerate(differences)
+    ]
+    kept = [torch.where(is_kept[k], each, 0.0) for k, each in enumerate(differences)]
+    if not normalize:
+        return kept
+    divisor = reduce(
+        torch.add, [torch.where(is_kept[k], weights[k], 0.0) for k in range(len(kept))]
+    )
+    divisor = torch.where(divisor == 0, 1.0, divisor)
+    mean = reduce(torch.add, [weights[k] * each for k, each in enumerate(kept)]) / divisor
+    return [torch.where(is_kept[k], (each - mean) / divisor, 0.0) for k, each in enumerate(kept)]
+
+
+TIES = Method(combine, Trim, name="ties", slopes=slopes)
+DARE_TIES = Method(combine, Drop, needs_density=True, name="dare_ties", slopes=slopes)

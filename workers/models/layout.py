@@ -1,6 +1,7 @@
 """A model's tensors, and the groups that share a merge weight. Found from the model itself."""
 
 import copy
+import itertools
 import math
 import re
 from collections.abc import Iterator
@@ -38,6 +39,16 @@ class Layout:
     @property
     def size(self) -> int:
         return sum(slot.size for slot in self.slots)
+
+    @property
+    def stages(self) -> list[list[Slot]]:
+        """The tensors in the order of a backward pass: a layer's together, and others alone."""
+
+        def stage(slot: Slot) -> str:
+            layer = re.match(r".*?\.\d+\.", slot.name) if slot.in_layer else None
+            return layer[0] if layer else slot.name
+
+        return [list(slots) for _, slots in itertools.groupby(reversed(self.slots), stage)]
 
     def shares(self, ranks: int) -> list[list[Slot]]:
         """Which tensors each rank owns: largest first, each to the rank that has least so far."""
@@ -99,7 +110,7 @@ def token_tensors(model: PreTrainedModel) -> set[str]:
 def find_layout(model: PreTrainedModel, grouping: Grouping) -> Layout:
     """Sort the model's tensors into groups."""
     decoder = model.get_decoder()
-    in_layers = list(_layer_parts(_layer_stack(decoder), grouping))
+    in_layers = list(_layer_parts(layer_stack(decoder), grouping))
     layer_groups = list(dict.fromkeys(group for _, group in in_layers))
 
     # In order of precedence: a tied head is part of the embeddings.
@@ -143,7 +154,7 @@ def _attention(layer: nn.Module) -> list[nn.Module]:
     return [part for part in named if part not in norms] + norms[: (len(norms) + 1) // 2]
 
 
-def _layer_stack(model: nn.Module) -> nn.ModuleList:
+def layer_stack(model: nn.Module) -> nn.ModuleList:
     """The list of modules that holds most of the parameters."""
     stacks = [module for module in model.modules() if isinstance(module, nn.ModuleList)]
     return max(stacks, key=lambda stack: sum(p.numel() for p in stack.parameters()))

@@ -1,5 +1,6 @@
 """Read a table of questions and reference answers, from a file or from the hub."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -29,22 +30,33 @@ def read_table(
 
     What had to be guessed is noted in `findings`.
     """
+    return read_with_solutions(key, task, known_as, findings)[0]
+
+
+def read_with_solutions(
+    key: str, task: TableTask, known_as: str = "", findings: Findings | None = None
+) -> tuple[tuple[tuple[str, str], ...], tuple[str, ...]]:
+    """Return `read_table`'s pairs, and each row's worked solution if the table has any."""
     start, noted = f"{key}: {known_as or task.dataset}", findings or Findings()
     table = Table(task, lambda message: noted.add(f"{start} {message}", tolerated=True))
     try:
-        rows = _rows(key, table)
-        pairs = tuple(_pair(place, row, task) for place, row in rows if not _is_empty(row))
+        rows = ((place, row) for place, row in _rows(key, table) if not _is_empty(row))
+        read = [(_pair(place, row, task), _solution(row, task)) for place, row in rows]
+        pairs = tuple(pair for pair, _ in read)
+        solutions = tuple(solution for _, solution in read)
         if not pairs:
             raise Unreadable("has no rows: a task needs at least one question.")
         if (last := pairs[-1][0]).strip(" :").casefold() in _SUMS:
             raise Unreadable(
                 f"ends in the row '{last}', which is a sum and no question: remove it."
             )
+        if task.solution and not any(solutions):
+            raise Unreadable(f"has no text in a column '{task.solution}', which `solution:` names.")
     except Unreadable as error:
         raise InputError(f"{start} {error}") from None
     except OSError as error:
         raise InputError(f"{start} cannot be read: {error.strerror}.") from None
-    return pairs
+    return pairs, solutions if any(solutions) else ()
 
 
 def _rows(key: str, table: Table) -> Rows:
@@ -74,6 +86,24 @@ def _pair(place: str, row: Any, task: TableTask) -> tuple[str, str]:
             "use: write it as a plain number such as 1234.5, or set `scorer: exact`."
         )
     return question, answer
+
+
+def _solution(row: Mapping[str, Any], task: TableTask) -> str:
+    """A row may lack one. A bare number is no worked solution."""
+    wanted = task.solution or "solution"
+    # A column of that name may be there for other reasons, and must never stop a job.
+    with contextlib.suppress(Unreadable):
+        column = find_column(wanted, row)
+        is_answer = not task.solution and column == find_column(task.answer, row)
+        text = row[column] if column else None
+        if isinstance(text, str) and not _is_bare(text):
+            # As the answer's column, it holds a worked solution only if that says more than a unit.
+            return text.strip() if not is_answer or len(text.split()) > 3 else ""
+    return ""
+
+
+def _is_bare(text: str) -> bool:
+    return not text.strip("0123456789.,+- \t\r\n")
 
 
 def _cell(place: str, row: Mapping[str, Any], role: str, task: TableTask) -> str:

@@ -71,7 +71,7 @@ function figuresOf(job, workers) {
   return [
     isUnfinished(job) && h("div.doing", h("dt", capital(activity(job))), h("dd", progressBar(job) ?? "–")),
     job.state === "running" && figure("Time left", duration(job.seconds_left)),
-    figure("Best on the subset", score(job.best_score)),
+    figure(job.best_is_estimate ? "Estimate if it ended now" : "Best on the subset", score(job.best_score)),
     figure("Generations", count(job.generations), h("span.muted", ` of ${count(job.planned_generations)}`)),
     figure("Candidates", count(job.evaluations)),
     workers && figure("Workers", workerSummary(workers)),

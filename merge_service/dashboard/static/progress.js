@@ -2,6 +2,7 @@
 
 import { axis, chart, draw, plain } from "./charts.js";
 import { card, choice, fill, h } from "./dom.js";
+import { fitCard } from "./fit.js";
 import { clusterColour, themed } from "./palette.js";
 import { remember, setting } from "./place.js";
 import { source } from "./source.js";
@@ -18,7 +19,8 @@ export function progressView(id, refresh) {
   const picker = choice("Show", [["best", "Best"], ["median", "Median"]], measure(), (value) => (remember({ clusters: value }), refresh()));
   const sizesNote = h("p.muted");
   const byCluster = h("div.stack", card(null, h("div.heading", h("h2", "By cluster"), picker), charts.clusters), card("Where the candidates are", sizesNote, charts.sizes));
-  const content = h("div.stack", card("Score on the subset", charts.all), byCluster);
+  const fit = fitCard(id);
+  const content = h("div.stack", card("Score on the subset", charts.all), fit.element, byCluster);
   const missing = h("div");
 
   async function update({ job, overview, result }) {
@@ -38,7 +40,12 @@ export function progressView(id, refresh) {
 
     const best = line("Best", generations.map((each) => each.best), { color: themed("text") });
     const median = line("Median", generations.map((each) => each.median), { color: themed("positive") });
-    await draw(charts.all, [best, median, ...baselines()], layout());
+    const estimate = line("Estimate for the delivered merge", generations.map((each) => each.estimate), { color: clusterColour(0), width: 3 });
+    const undone = generations.filter((each) => each.undone);
+    const marks = { name: "Fit undone", x: undone.map((each) => each.number), y: undone.map((each) => each.estimate), mode: "markers", marker: { symbol: "x", size: 11, color: themed("negative") } };
+    const ofTheCentre = [estimate, marks].filter((trace) => trace.y.some((value) => value != null));
+    await draw(charts.all, [...ofTheCentre, best, median, ...baselines()], layout());
+    await fit.update(overview);
 
     byCluster.hidden = !clusters.length;
     if (byCluster.hidden) return;

@@ -69,6 +69,10 @@ function recipeCard(id, result, optimum, reach, outlet) {
     ),
     outlet,
     heatMap(optimum.weights, "Weights", optimum.densities ? "Weight" : "Finetune"),
+    optimum.fitted_from && [
+      h("p.muted", "The fit by gradient moved each weight by this much from where it began."),
+      heatMap(optimum.weights.map((row, at) => row.map((weight, group) => weight - optimum.fitted_from[at][group])), "Changes by the fit", "Change"),
+    ],
     optimum.densities && heatMap(optimum.densities, "Densities", "Density"),
   );
 }

@@ -74,6 +74,7 @@ export const service = {
   population: (id, generation) => get(`${job(id)}/population`, { offset: generation - 1, limit: 1 }),
   answers: (id, query) => get(`${job(id)}/answers`, query),
   landscapes: (id) => all(`${job(id)}/landscapes`, "landscapes"),
+  fit: (id) => all(`${job(id)}/fit`, "steps"),
   async generations(id) {
     const known = generations.get(id) ?? [];
     generations.set(id, known.concat(await all(`${job(id)}/generations`, "generations", known.length)));

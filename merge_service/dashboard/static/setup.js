@@ -3,9 +3,12 @@
 import { card, empty, fill, h } from "./dom.js";
 import { bytes, count, counted } from "./format.js";
 
+const FITS = { references: "references", own: "its own right answers", none: "nothing" };
+
 export function overviewOf(overview) {
   const { questions, workers, density } = overview;
   const isSearched = Array.isArray(density);
+  const examples = overview.examples ? ` (${count(overview.examples)} of them examples)` : "";
   const facts = {
     "Search space": `${counted(overview.dimensions / (isSearched ? 2 : 1), "weight")} from ${overview.weight_range.join(" to ")}${isSearched ? `, and as many densities from ${density.join(" to ")}` : ""}`,
     Method: density && !isSearched ? `${overview.method} at density ${density}` : overview.method,
@@ -13,7 +16,9 @@ export function overviewOf(overview) {
     Groups: overview.groups.join(", "),
     Search: `${overview.optimizer}, ${counted(overview.generations, "generation")} of ${count(overview.population)} candidates`,
     Questions: `${count(questions.subset)} of ${count(questions.train)} for each candidate, and ${count(questions.test)} to test`,
-    Answers: `up to ${count(overview.answers)} to search and choose, and ${count(overview.report_answers)} for baselines and tests`,
+    ...(overview.fit.length > 0 && { "Fitted on": overview.fit.map(({ task, fit }) => `${FITS[fit]} for ${task}`).join(", ") }),
+    Answers: `up to ${count(overview.answers)} to search and choose${examples}, and ${count(overview.report_answers)} for baselines and tests`,
+    "In all": `up to ${count(overview.answers + overview.report_answers)} answers`,
     "A worker": workers
       ? `${counted(workers.ranks, `${workers.device} rank`)} of ${bytes(workers.memory_bytes)}, ${workers.dtype}, batches of ${workers.batch_size}`
       : "to be planned when the cluster has a node",

@@ -11,6 +11,7 @@ function reported(data) {
     result: () => data.result,
     comparisons: () => data.comparisons,
     generations: () => data.generations,
+    fit: () => data.fit,
     landscapes: () => data.landscapes,
     population: (_, generation) => ({ ...data.population, frames: [data.population.frames[generation - 1]] }),
     answers(_, { split, disagreement, offset, limit }) {

@@ -26,7 +26,7 @@ export function verdict({ job, overview, result }, comparisons) {
     h("h2.verdict", lead == null || lead > 0 ? "Take " : "The best merge is ", clusterName(chosen.cluster)),
     h(
       "p",
-      `${why} all ${some(overview, "train")}training questions: `,
+      `${why} ${result.reported_questions ? `${count(result.reported_questions)} of the` : "all"} ${some(overview, "train")}training questions: `,
       h("strong", score(chosen.train_score)),
       ". ",
       chosen.test_score == null
@@ -85,6 +85,10 @@ export function remarks({ overview, result }, comparisons) {
     [...alike].map(([cluster, pairs]) =>
       h("li", clusterName(cluster), ` cannot be told apart from ${clusters(pairs.map((pair) => pair.second.cluster))} on ${questions}.`),
     ),
+    result.lines.map(({ clusters: [first, second], separate }) =>
+      separate && h("li", clusterName(first), " and ", clusterName(second), " are separate peaks: the merges between them score clearly lower."),
+    ),
+    result.lines.length > 0 && !result.lines.some((line) => line.separate) && h("li", "The optima are not separate peaks: no merge between two of them scores clearly lower."),
     overfit.length > 0 &&
       h("li", `The subset flatters ${clusters(overfit)} by more than chance would. A larger train.subset overfits less.`),
     cutOff >= 0.01 && h("li", `max_new_tokens cut off ${percent(cutOff)} of the selected merge's ${comparisons.split === "test" ? "test" : "training"} answers.`),

@@ -1,4 +1,4 @@
-"""`auto`, from its sizes to whole jobs."""
+"""`auto` without gradients, from its sizes to whole jobs."""
 
 import contextlib
 import itertools
@@ -46,7 +46,7 @@ def plain_job(budget=None, train=None, merge=None, **settings):
 
 def auto_job(job, **budget):
     job["train"].pop("subset")
-    return job | {"optimizer": {"name": "auto"}, "budget": budget}
+    return job | {"optimizer": {"name": "auto", "fit": "none"}, "budget": budget}
 
 
 def searched(score, generations=30, tuning=None, **settings):
@@ -144,12 +144,12 @@ def test_a_plateau_is_left_also_after_scores_below_it():
     assert np.mean(auto.ask()) == pytest.approx(0.5, abs=0.1)
 
 
-def test_a_budget_that_the_final_choice_eats_is_named(tmp_path):
-    job = auto_job(two_task_job(tmp_path, floor=0.1), answers=1000)
-    with pytest.raises(InputError, match=r"896 of them to choose.*lower optimizer.clusters"):
+def test_a_budget_for_too_few_generations_is_named(tmp_path):
+    job = auto_job(two_task_job(tmp_path, floor=0.1), answers=300)
+    with pytest.raises(InputError, match=r"one generation already takes 316, 60 of them to choose"):
         checked(job)
-    (warning,) = checked(job | {"budget": {"answers": 1500}}).warnings
-    assert "only 2 of the 10 or more generations" in warning.message
+    (warning,) = checked(job | {"budget": {"answers": 700}}).warnings
+    assert "only 2 of the 5 or more generations" in warning.message
 
 
 def test_a_setting_of_another_optimizer_is_refused(tmp_path):
@@ -157,23 +157,21 @@ def test_a_setting_of_another_optimizer_is_refused(tmp_path):
         checked(small_job(tmp_path, optimizer={"name": "auto", "sigma": 0.1}))
 
 
-@pytest.mark.parametrize(
-    ("budget", "offers"),
-    [({"answers": 900}, 0), ({"answers": 9000}, 8), ({"evaluations": 99}, 8), ({"hours": 1}, 8)],
-)
-def test_the_training_set_chooses_where_that_is_a_small_part_of_the_budget(
-    tmp_path, budget, offers
-):
-    job = checked(auto_job(small_job(tmp_path), **budget))
-    assert job.offers == offers
-    assert 0.85 < job.answers / budget.get("answers", job.answers) <= 1
-    assert 0.85 < job.evaluations / budget.get("evaluations", job.evaluations) <= 1
+@pytest.mark.parametrize("fit", ["none", "references", "own"])
+@pytest.mark.parametrize("budget", [{"answers": 1900}, {"answers": 90_000}, {"evaluations": 99}])
+def test_the_plan_uses_its_budget_and_keeps_a_fifth_at_most_to_choose(tmp_path, budget, fit):
+    job = checked(
+        auto_job(small_job(tmp_path), **budget) | {"optimizer": {"name": "auto", "fit": fit}}
+    )
+    assert 0 < job.choice_answers <= job.answers / 5
+    used = {"answers": job.answers, "evaluations": job.evaluations}
+    assert [0.85 < used[key] / most <= 1 for key, most in budget.items()] == [True]
 
 
 @pytest.fixture(scope="module")
 def ended(ray, tmp_path_factory):
     folder = tmp_path_factory.mktemp("auto")
-    job = auto_job(small_job(folder), answers=520) | {"seed": 1}
+    job = auto_job(small_job(folder), answers=570) | {"seed": 1}
     return job, folder / "out", run_shared(job, folder / "out")
 
 
@@ -182,7 +180,7 @@ def test_a_job_keeps_its_budget_and_gives_distinct_optima(ended):
     [(asked,)] = query(
         out, "SELECT sum(json_array_length(outcome, '$.question_scores')) FROM candidates"
     )
-    assert asked == result.answers_generated == 512
+    assert (asked, result.answers_generated) == (512, 512 + 48)
     assert len({repr(optimum.weights) for optimum in result.optima}) == 4
     assert (result.chosen_by, result.selected.cluster) == ("search", 0)
     assert all(optimum.train_score > 0 for optimum in result.optima)
@@ -220,7 +218,7 @@ def test_the_best_so_far_is_the_centre_and_not_a_lucky_candidate(ended, monkeypa
     assert (so_far.final, so_far.selected.weights) == (False, result.selected.weights)
 
 
-@pytest.mark.parametrize("answers", [600, 3199, 3200, 9000, None])
+@pytest.mark.parametrize("answers", [700, 3199, 9000, None])
 def test_run_with_another_budget_keeps_its_sizes_and_its_way_to_choose(
     ended, tmp_path, monkeypatch, answers
 ):
@@ -235,7 +233,7 @@ def test_run_with_another_budget_keeps_its_sizes_and_its_way_to_choose(
         return
     continued = run_job(changed, tmp_path)
     assert (continued.spec.optimizer.population, continued.sizes["subset"]) == (8, 8)
-    assert (continued.generations, continued.chosen_by) == (answers // 64, "search")
+    assert (continued.generations, continued.chosen_by) == ((answers - 48 - 57) // 64, "search")
 
 
 def test_the_result_says_that_the_training_scores_did_not_choose(ended, capsys):
@@ -247,7 +245,7 @@ def test_progress_counts_only_the_generations_that_the_hours_allow(ended):
     job, out, _ = ended
     with Home(out, for_run=True) as home:
         stored, progress = home.store.jobs.get(home.store.jobs.ids()[0]), Progress()
-        sizes = {"optimizer": {"name": "auto", "population": 8}}
+        sizes = {"optimizer": {"name": "auto", "population": 8, "fit": "none"}}
         longer = checked(job | sizes | {"budget": {"hours": 1.99 * stored.search_seconds / 3600}})
         each = 8 * longer.sizes["subset"]
         progress.expect(longer.generations * each)
@@ -257,17 +255,17 @@ def test_progress_counts_only_the_generations_that_the_hours_allow(ended):
 
 
 def test_a_raised_budget_resumes_it_and_a_floor_is_kept(service, tmp_path):
-    client, job = service.client, auto_job(two_task_job(tmp_path, floor=0.1), answers=1700)
+    client, job = service.client, auto_job(two_task_job(tmp_path, floor=0.1), answers=1000)
     job_id = client.wait(client.submit(job | {"test": {"tasks": []}}).id).id
     before = client.result(job_id)
     with pytest.raises(ServiceError, match=r"^budget: it pays for no further"):
         client.resume(job_id)
-    client.resume(job_id, budget={"answers": 3000})
+    client.resume(job_id, budget={"answers": 1800})
     assert client.wait(job_id).state == "succeeded"
     after = client.result(job_id)
     assert before.generations < after.generations
-    assert (before.answers_generated <= 1700, after.answers_generated <= 3000) == (True, True)
-    assert (after.chosen_by, after.selected.train_task_scores[0] >= 0.1) == ("training set", True)
+    assert (before.answers_generated <= 1000, after.answers_generated <= 1800) == (True, True)
+    assert after.selected.train_task_scores[0] >= 0.1
     assert json.loads(service.cli("result", job_id, "--json").out)["front"]
 
 

@@ -1,0 +1,83 @@
+"""Get gradients: from the store if they were taken before, else from the workers."""
+
+import hashlib
+import time
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from merge_service.search.progress import Progress
+from merge_service.store import Store
+from merge_service.store.gradients import StepKey
+from merge_service.strategies.fitting import Step
+from workers.errors import JobFailed
+from workers.plan import Outcome, Work
+
+if TYPE_CHECKING:
+    from workers.cluster.pool import Pool
+
+_SOME_FAILED = "Some examples gave no gradient, and were left out of their steps"
+
+
+class GradientCache:
+    """Cuts each step into parts of a fixed size, and adds their gradients in a fixed order.
+
+    So the number of workers, and which part ends first, change nothing.
+    """
+
+    def __init__(
+        self, job_id: str, part_size: int, store: Store, pool: "Pool", progress: Progress
+    ) -> None:
+        self._id = job_id
+        self._part_size = part_size
+        self._store = store
+        self._pool = pool
+        self._progress = progress
+        self._taken: Counter[tuple[int, int]] = Counter()  # steps, by generations and cluster
+
+    def take(self, generations: int, stage: str, steps: Sequence[Step]) -> list[np.ndarray]:
+        """Return each step's gradient. So many `generations` have been scored before them."""
+        keys = [StepKey(generations, s.cluster, self._taken[generations, s.cluster]) for s in steps]
+        self._taken.update((generations, step.cluster) for step in steps)
+        parts = {key: self._parts(step) for key, step in zip(keys, steps, strict=True)}
+        known = {key: self._store.gradients.of_step(self._id, key) for key in keys}
+        missing = []
+        for key, works in parts.items():
+            for digest, work in works.items():
+                if digest in known[key]:
+                    self._progress.skip(len(work.lessons))
+                else:
+                    missing.append((key, digest, work))
+        since = time.monotonic()
+        for index, outcome in self._pool.score([work for _, _, work in missing]):
+            key, digest, work = missing[index]
+            seconds, since = time.monotonic() - since, time.monotonic()
+            self._store.gradients.add(self._id, key, digest, len(work.lessons), outcome, seconds)
+            known[key][digest] = outcome
+            self._progress.stage = stage
+            self._progress.advance(len(work.lessons))
+        return [self._total(key, [known[key][digest] for digest in parts[key]]) for key in keys]
+
+    def _parts(self, step: Step) -> dict[str, Work]:
+        parts = {}
+        for start in range(0, len(step.lessons), self._part_size):
+            lessons = step.lessons[start : start + self._part_size]
+            digest = hashlib.sha256(ascii((start, step.weights, lessons)).encode()).hexdigest()
+            parts[digest[:16]] = Work(step.weights, "subset", lessons=lessons)
+        return parts
+
+    def _total(self, key: StepKey, outcomes: Sequence[Outcome]) -> np.ndarray:
+        gradients = [np.array(each.gradient) for each in outcomes if each.gradient]
+        error = next((each.error for each in outcomes if each.error), None)
+        if not gradients:
+            # So that it is taken again once the cause is mended.
+            self._store.gradients.forget_step(self._id, key)
+            raise JobFailed(
+                f"No gradient could be taken: {error}. `auto` searches without gradients under "
+                "`optimizer.fit: none`, and the other optimizers without `optimizer.refine`."
+            )
+        if error:
+            self._store.jobs.replace_warning(self._id, _SOME_FAILED, f"{_SOME_FAILED}: {error}.")
+        return sum(gradients[1:], gradients[0])

@@ -1,0 +1,25 @@
+"""The merges that compete in the final choice, and those that come out of it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from workers.plan import Weights
+
+
+@dataclass(frozen=True)
+class Offer:
+    """A merge that competes to be its cluster's optimum."""
+
+    cluster: int
+    origin: Literal["centre", "member", "refined"]
+    weights: Weights
+    fitted_from: Weights | None = None
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The merges that a job delivers."""
+
+    optima: list[Offer]  # one for each cluster
+    front: list[Offer]  # with several tasks, those that no other beats on all of them
+    selected: Offer

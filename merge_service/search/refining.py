@@ -1,0 +1,60 @@
+"""`optimizer.refine`: fit each cluster's optimum by gradient before the final choice."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from merge_service.check.checked_job import CheckedJob
+from merge_service.job.objectives import floors
+from merge_service.job.space import as_points
+from merge_service.search.offers import Offer
+from merge_service.search.score_cache import Scoring
+from merge_service.strategies.fitting import STEP_EXAMPLES, Ascent, Curriculum, step_at
+from workers.plan import Outcome
+
+_RATE = 0.1
+_NEAR_A_FLOOR, _EMPHASIS = 0.05, 4
+
+
+def refine(
+    job: CheckedJob,
+    optima: Sequence[Offer],
+    scored: Sequence[tuple[Offer, Outcome]],
+    scoring: Scoring,
+    generations: int,
+) -> list[Offer]:
+    """Return each optimum as it is after its fit. `scored` has all offers on the training set."""
+    spec, examples = job.spec, job.spec.optimizer.refine or 0
+    curriculum = Curriculum(spec, job.material, np.random.default_rng([spec.seed, generations]))
+    curriculum.add(outcome for _, outcome in scored)
+    if not curriculum.questions:
+        scoring.warn("optimizer.refine: no optimum had a right answer to learn from.")
+        return []
+    outcomes = {id(offer): outcome for offer, outcome in scored}
+    emphases = [_emphasis(job, outcomes[id(optimum)]) for optimum in optima]
+    points = [np.array(optimum.weights) for optimum in optima]
+    ascents = [Ascent(spec) for _ in optima]
+    for done in range(0, examples, STEP_EXAMPLES):
+        size = min(STEP_EXAMPLES, examples - done)
+        steps = [
+            step_at(spec, optimum.cluster, point, curriculum.lessons(size, emphasis))
+            for optimum, point, emphasis in zip(optima, points, emphases, strict=True)
+        ]
+        gradients = scoring.gradients.take(generations, "refining the optima", steps)
+        rate = _RATE * (1 - done / examples)
+        moves = zip(ascents, points, gradients, strict=True)
+        points = [ascent.moved(point, gradient, rate) for ascent, point, gradient in moves]
+    rows = len(spec.models.finetunes)
+    return [
+        Offer(optimum.cluster, "refined", point, fitted_from=optimum.weights[:rows])
+        for optimum, point in zip(optima, as_points(spec, points), strict=True)
+    ]
+
+
+def _emphasis(job: CheckedJob, outcome: Outcome) -> np.ndarray:
+    """A task that is under its floor, or barely above, counts for more in the fit."""
+    emphasis = np.ones(len(outcome.task_scores))
+    for task, floor in floors(job.spec).items():
+        if outcome.task_scores[task] < floor + _NEAR_A_FLOOR:
+            emphasis[task] = _EMPHASIS
+    return emphasis

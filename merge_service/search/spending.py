@@ -1,0 +1,36 @@
+"""What a job has spent beside its generations, and what ended its search."""
+
+from collections.abc import Sequence
+
+from merge_service.check.checked_job import CheckedJob
+from merge_service.results import EndedBy
+from merge_service.store import Store
+from workers.plan import Weights
+
+
+def offers_scored(job: CheckedJob, finalists: Sequence[Weights]) -> int:
+    """Count the merges that the final choice has scored, over all times that it was made."""
+    return sum(each not in job.baselines.values() for each in finalists) if job.offers else 0
+
+
+def answers_for_choices(job: CheckedJob, store: Store, job_id: str) -> int:
+    """Count the answers of the job's final choices, with the examples that refined its optima."""
+    whole = offers_scored(job, store.scores.finalists(job_id, "train")) * job.sizes["train"]
+    halving = store.scores.halving_answers(job_id) if job.allowance.choice else 0
+    return whole + halving + (store.gradients.examples(job_id) if job.refining_examples else 0)
+
+
+def ended_by(job: CheckedJob, generations: int, choosing: int, seconds: float) -> EndedBy:
+    """Name what allowed no generation after these. `choosing` is what all its choices took."""
+    budget, following = job.spec.budget, generations + 1
+    # That is what a resume would need for one more, so the last choice counts as spent too.
+    answers = following * job.generation_answers + job.choice_answers + choosing
+    if generations >= job.spec.optimizer.generations:
+        return "generations"
+    if budget.evaluations and following * job.spec.optimizer.population > budget.evaluations:
+        return "budget.evaluations"
+    if budget.hours and seconds >= budget.hours * 3600 and generations < job.generations:
+        return "budget.hours"
+    if budget.answers and answers > budget.answers:
+        return "budget.answers"
+    return "budget.hours" if budget.hours and seconds >= budget.hours * 3600 else "request"

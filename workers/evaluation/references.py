@@ -1,0 +1,84 @@
+"""The text that a model should come to write for each question, where a task has one."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from lm_eval.api.instance import Instance
+
+from workers.evaluation.questions import BuiltTask, Question, QuestionSet
+from workers.spec import TableTask
+
+# GSM8K's answers are worked solutions, with a calculator's notes, that end in "#### 18".
+_WORKED = re.compile(r"\S\s*\n#### \S")
+_CALCULATOR = re.compile("<<.*?>>")
+_HARMLESS_FILTERS = {"take_first", "remove_whitespace"}
+
+# A request, and the text that should follow its context.
+Reference = tuple[Instance, str]
+
+
+def references(task: BuiltTask) -> list[Reference | None]:
+    """Return each question's reference, or None if it has none that is a whole answer.
+
+    A right choice is one, and so is a worked solution or an answer that must match exactly. A bare
+    number is not, as the model may have to reason before it.
+    """
+    solutions = iter(task.plan.solutions)
+    return [
+        _written(task, questions, question[0], next(solutions, ""))
+        if question[0].request_type == "generate_until"
+        else _compared(questions.task, question)
+        for questions in task.sets
+        for question in questions.questions
+    ]
+
+
+def accepted(task: BuiltTask, found: list[Reference | None]) -> Iterator[int]:
+    """Yield the numbers of the questions whose references the task's own scorer counts as right."""
+    start = 0
+    for questions in task.sets:
+        own = found[start : start + len(questions.questions)]
+        values: list[Any] = [1] * len(own)
+        if any(own) and questions.questions[0][0].request_type == "generate_until":
+            texts = [each[1].lstrip() if each else "" for each in own]
+            values = questions.values(lambda _, texts=texts: texts)  # type: ignore[misc]
+        yield from (start + at for at, each in enumerate(own) if each and values[at])
+        start += len(own)
+
+
+def _written(
+    task: BuiltTask, questions: QuestionSet, request: Instance, solution: str
+) -> Reference | None:
+    target = questions.task.doc_to_target(request.doc)
+    target = str(target[0] if isinstance(target, list) and target else target).strip()
+    if _WORKED.search(text := solution or target):
+        text = _CALCULATOR.sub("", text)
+    elif not (solution or _must_match(task, questions)):
+        return None
+    follows_directly = task.plan.spec.chat_template or request.args[0][-1:].isspace()
+    return request, ("" if follows_directly else " ") + text
+
+
+def _must_match(task: BuiltTask, questions: QuestionSet) -> bool:
+    if isinstance(task.plan.spec, TableTask):
+        return task.plan.spec.scorer == "exact"
+    filters = questions.task.get_config("filter_list") or []
+    steps = (s for each in filters if each["name"] == questions.filter.name for s in each["filter"])
+    return questions.metric == "exact_match" and all(
+        step["function"] in _HARMLESS_FILTERS for step in steps
+    )
+
+
+def _compared(task: Any, question: Question) -> Reference | None:
+    right: Any = 0
+    if task.OUTPUT_TYPE == "multiple_choice":
+        doc = question[0].doc
+        # In tasks like Winogrande the choices are contexts, and the text names the right one.
+        is_reversed = getattr(task, "multiple_input", 0)
+        right = task.doc_to_text(doc) if is_reversed else task.doc_to_target(doc)
+        right = right[0] if isinstance(right, list) and right else right
+        if isinstance(right, str) and right in (choices := task.doc_to_choice(doc)):
+            right = choices.index(right)
+    request = next((each for each in question if each.idx == right), None)
+    return (request, request.args[-1]) if request and request.args[-1] else None
