@@ -1,6 +1,6 @@
 """Run `merge-service demo` at several seeds, and set the selected merge beside the best baseline.
 
-python benchmarks/demo_seeds.py [SEED ...] [--auto ANSWERS]
+python benchmarks/demo_seeds.py [SEED ...] [--refine EXAMPLES]
 """
 
 import argparse
@@ -16,20 +16,18 @@ from merge_service.job_file import load_job
 from merge_service.results import Result
 
 
-def auto_job(seed: int, answers: int, path: Path) -> Path:
-    """The demo's job, from the same start."""
+def refining_job(seed: int, examples: int, path: Path) -> Path:
     job = load_job(JOB_FILE).model_dump(mode="json")
-    job["optimizer"] = {"name": "auto", "init_range": job["optimizer"]["init_range"]}
-    del job["train"]["subset"]
-    path.write_text(json.dumps(job | {"seed": seed, "budget": {"answers": answers}}))
+    job["optimizer"]["refine"] = examples
+    path.write_text(json.dumps(job | {"seed": seed}))
     return path
 
 
-def run_demo(seed: int, answers: int | None) -> tuple[Result, float]:
+def run_demo(seed: int, examples: int | None) -> tuple[Result, float]:
     with tempfile.TemporaryDirectory() as out:
         job = ["demo", "--seed", str(seed)]
-        if answers:
-            job = ["run", str(auto_job(seed, answers, Path(out, "job.json")))]
+        if examples:
+            job = ["run", str(refining_job(seed, examples, Path(out, "job.json")))]
         began = time.monotonic()
         command = [sys.executable, "-m", "merge_service", *job, "--out", out]
         subprocess.run(command, check=True, capture_output=True)
@@ -40,15 +38,19 @@ def run_demo(seed: int, answers: int | None) -> tuple[Result, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", type=int, nargs="*", default=range(5))
-    parser.add_argument("--auto", type=int, metavar="ANSWERS", help="search with auto instead")
+    parser.add_argument("--refine", type=int, metavar="EXAMPLES", help="for each cluster")
     arguments = parser.parse_args()
-    print("| Seed | Selected merge | Best baseline | Lead | Seconds |\n|---|---|---|---|---|")
+    print("| Seed | Selected merge | Best baseline | Lead | Seconds | Optima | Separate peaks |")
+    print("|---" * 7 + "|")
     for seed in arguments.seeds:
-        result, seconds = run_demo(seed, arguments.auto)
+        result, seconds = run_demo(seed, arguments.refine)
         merge = result.selected.test_score or 0.0
         baseline = max(baseline.test_score or 0.0 for baseline in result.baselines)
         lead = 100 * (merge - baseline)
-        print(f"| {seed} | {merge:.1%} | {baseline:.1%} | {lead:.1f} | {seconds:.0f} |", flush=True)
+        optima = ", ".join(f"{optimum.test_score:.1%}" for optimum in result.optima)
+        peaks = [line.clusters for line in result.lines if line.separate]
+        row = f"{seed} | {merge:.1%} | {baseline:.1%} | {lead:.1f} | {seconds:.0f}"
+        print(f"| {row} | {optima} | {peaks if result.lines else ''} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from transformers import PreTrainedConfig
 
-from workers.engine.learning import part_size
+from workers.engine.learning import SMALL_ACTIVATIONS, layer_elements, part_size, token_bytes
 from workers.engine.packed import reach
 from workers.engine.slots import (
     PADDING,
@@ -110,8 +110,9 @@ class Footprint:
         tokens = examples * lengths.longest
         # Each layer's input is kept. One layer's activations are made again, with their gradients.
         kept = cache_shape(config)[0] * config.hidden_size * width
-        layer = 2 * _working(config) * width + 4 * config.hidden_size * 4
-        activations = tokens * (kept + layer + tokens * (1 + 2 * width))
+        layer = 2 * layer_elements(config) * width + 4 * config.hidden_size * 4
+        unchecked = min(SMALL_ACTIVATIONS, tokens * token_bytes(config, width))
+        activations = max(unchecked, tokens * kept) + tokens * (layer + tokens * (1 + 2 * width))
         # Logits, their logarithms in float32, and the gradients of both.
         answers = examples * max(lengths.answer, lengths.likelihood)
         predicted = answers if lengths.longest <= reach(self.config) else tokens
@@ -127,7 +128,7 @@ class Footprint:
     def _scoring(self, batch_size: int) -> tuple[int, int]:
         """Elements of KV cache and of activations, for a batch of the longest questions."""
         config, lengths = self.config.get_text_config(), self.lengths
-        working, cached = _working(config), 2 * math.prod(cache_shape(config))
+        working, cached = layer_elements(config), 2 * math.prod(cache_shape(config))
         heads, packed = getattr(config, "num_attention_heads", None) or 1, pass_tokens(batch_size)
 
         rows = min(batch_size, lengths.generated_rows)
@@ -146,9 +147,3 @@ class Footprint:
         scores = PADDING * min(packed, held) * heads * length
         comparing = (held * cached, tokens * (working + 3 * config.vocab_size) + scores)
         return max(generating, comparing, key=sum)
-
-
-def _working(config: PreTrainedConfig) -> int:
-    """The elements that a layer holds for each token: an MLP's three wide vectors, and the rest."""
-    hidden: int = config.hidden_size
-    return 3 * (getattr(config, "intermediate_size", None) or 4 * hidden) + 6 * hidden

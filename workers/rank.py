@@ -50,6 +50,7 @@ class Rank:
         self.merger = Merger(self.model, merge, rank, ranks, settings.sources == "host")
         self._watch = self.merger.watch
         self._learner: Learner | None = None
+        self._merged: list[Weights] = []  # what each rank's live model holds
         self._ask(questions, settings)
 
     def assign(self, merge: MergePlan, questions: QuestionPlan, settings: RankSettings) -> None:
@@ -122,7 +123,7 @@ class Rank:
         responder = Responder(self.model, tokenizer, settings.batch_size, self._watch)
         self.evaluator = Evaluator(questions, responder)
         self._lessons = Lessons(self.evaluator.splits["train"], responder)
-        self._merged: list[Weights] = []  # what each rank's live model holds
+        self._merged = []
 
     def _save(self, folder: Path) -> None:
         save_tokenizer(self.model, self._plan, folder)

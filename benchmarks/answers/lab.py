@@ -51,14 +51,18 @@ class Lab:
             found.append(logits.max(dim=-1).indices == rows[:, -1])
         return torch.cat(found).numpy().astype(float)
 
+    def log_likelihoods(self, weights: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
+        """Of each row's answer under one merge, in a form that autograd can follow."""
+        merged = ties.combine(self._elements, weights @ self._spread, False)
+        logs = self.family.model.logits(merged[None], rows[:, :-1])[0].log_softmax(dim=-1)
+        return logs.gather(1, rows[:, -1:])[:, 0]
+
     def gradient(self, point: Weights, lessons: Sequence[Lesson]) -> Outcome:
         """A question's one right token is both its reference and its only right answer."""
         weights = torch.tensor(point, requires_grad=True)
-        merged = ties.combine(self._elements, weights @ self._spread, False)
         rows = self.family.train[[lesson.question for lesson in lessons]]
-        logs = self.family.model.logits(merged[None], rows[:, :-1])[0].log_softmax(dim=-1)
         shares = torch.tensor([lesson.weight for lesson in lessons])
-        right = logs.gather(1, rows[:, -1:])[:, 0]
+        right = self.log_likelihoods(weights, rows)
         objective, value = scaled_objective(right, torch.ones(len(rows)), shares)
         objective.backward()
         return Outcome(value, gradient=(value * weights.grad.double()).tolist())

@@ -142,6 +142,8 @@ class FittedAuto(Auto):
 
     def learn(self, candidates: Sequence[Weights], outcomes: Sequence[Outcome]) -> list[int]:
         centre, rows = self._mean, len(self._job.models.finetunes)
+        # Candidates from far apart say nothing of the way from the centre.
+        pull = 0 if self._curriculum and self._curriculum.lacks_a_task else self._pull
         labels = super().learn(candidates, outcomes)
         if self._curriculum:
             self._curriculum.add(outcomes)
@@ -151,7 +153,7 @@ class FittedAuto(Auto):
         if self._trusted is not None:
             # References move the weights far better than these few scores. Its own answers show
             # only what it can already do, and densities have no gradient.
-            weights = (centre + self._pull * (self._mean - centre))[:rows]
+            weights = (centre + pull * (self._mean - centre))[:rows]
             self._mean = np.concatenate([weights, self._mean[rows:]])
             self._judge(outcomes[0], outcomes[1])
             self._watch_floors(outcomes)

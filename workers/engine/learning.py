@@ -2,14 +2,14 @@
 
 import copy
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
-from transformers import PreTrainedModel
+from transformers import PreTrainedConfig, PreTrainedModel
 
 from workers.engine.objective import scaled_objective
 from workers.engine.packed import reach
@@ -17,6 +17,9 @@ from workers.engine.prompts import NonFiniteOutput, Tokens
 from workers.models.layout import layer_stack, model_tensors
 
 _MOST_EXAMPLES, _MOST_TOKENS = 8, 2048
+# Up to so many bytes of activations are simply kept, which spares a quarter of the arithmetic and
+# gives the same numbers. Beyond that, only each layer's input is kept.
+SMALL_ACTIVATIONS = 2**29
 
 
 class Example(NamedTuple):
@@ -53,8 +56,21 @@ def part_size(longest: int) -> int:
     return max(1, min(_MOST_EXAMPLES, _MOST_TOKENS // max(1, longest)))
 
 
+def layer_elements(config: PreTrainedConfig) -> int:
+    """Return what a layer holds for each token: an MLP's three wide vectors, and the rest."""
+    text = config.get_text_config()
+    hidden: int = text.hidden_size
+    return 3 * (getattr(text, "intermediate_size", None) or 4 * hidden) + 6 * hidden
+
+
+def token_bytes(config: PreTrainedConfig, width: int) -> int:
+    """Return about what a token's activations take in all layers, if none is made again."""
+    layers: int = config.get_text_config().num_hidden_layers
+    return layers * layer_elements(config) * (width + 2)
+
+
 class Learner:
-    """A second model on the live model's tensors, which keeps only each layer's input."""
+    """A second model on the live model's tensors, through which gradients flow."""
 
     def __init__(self, model: PreTrainedModel) -> None:
         shared = itertools.chain(model.parameters(), model.buffers())
@@ -69,7 +85,9 @@ class Learner:
         self._twin = copy.deepcopy(model, memo)
         # transformers' own checkpointing needs training mode, which would switch dropout on.
         for layer in layer_stack(self._twin.get_decoder()):
-            layer.forward = partial(checkpoint, layer.forward, use_reentrant=False)
+            layer.forward = partial(self._through_layer, layer.forward)
+        self._token_bytes = token_bytes(model.config, model.dtype.itemsize)
+        self._checkpoints = True
         self._receiver: Receiver
 
     @torch.enable_grad()
@@ -90,13 +108,21 @@ class Learner:
         objective.backward()
         return value
 
+    def _through_layer(self, forward: Callable[..., Any], *inputs: Any, **named: Any) -> Any:
+        if self._checkpoints:
+            return checkpoint(forward, *inputs, use_reentrant=False, **named)
+        return forward(*inputs, **named)
+
     def _hand_on(self, leaf: Tensor) -> None:
         gradient, leaf.grad = leaf.grad, None
         assert gradient is not None
         self._receiver.take(self._leaves[id(leaf)], gradient)
 
     def _log_likelihoods(self, examples: Sequence[Example]) -> Tensor:
-        fits_packed = max(len(example.read) for example in examples) <= reach(self._twin.config)
+        lengths = [len(example.read) for example in examples]
+        fits_packed = max(lengths) <= reach(self._twin.config)
+        tokens = sum(lengths) if fits_packed else max(lengths) * len(lengths)
+        self._checkpoints = tokens * self._token_bytes > SMALL_ACTIVATIONS
         logits = self._packed(examples) if fits_packed else self._padded(examples)
         logs = logits.log_softmax(dim=-1, dtype=torch.float32)
         # All targets are read in one go, as each look-up's gradient is as large as the logits.

@@ -115,7 +115,7 @@ class GradientExchange:
         sizes = [_length(own) * (rank in self._candidates) for rank in range(share.ranks)]
         incoming = parts[0].new_empty(sum(sizes))
         dist.all_to_all_single(incoming, torch.cat(parts), sizes, list(map(len, parts)))
-        return incoming.split(sizes)
+        return list(incoming.split(sizes))
 
     def _gradient(self, piece: _Piece | None) -> Tensor:
         if piece and piece[0].name in self._held:

@@ -115,6 +115,28 @@ def test_what_is_chosen_or_suggested_does_fit(paper, gpus, gpu_gb, ranks):
         assert paper.footprint.need(plan.settings, plan.ranks).device <= size * GB
 
 
+@pytest.mark.parametrize(
+    ("node", "workers"),
+    [
+        (machine(8, 80), {}),
+        (machine(4, 48), {}),
+        (machine(4, 40), {}),
+        (machine(4, 34), {}),
+        (machine(1, 80), {}),
+        (machine(1, 24), {"sources": "host"}),
+    ],
+)
+def test_fitting_by_gradient_needs_no_other_gpus_for_the_papers_job(paper, node, workers):
+    learnt = dataclasses.replace(paper.footprint.lengths, answer=1024)
+    fitting = dataclasses.replace(
+        paper, footprint=dataclasses.replace(paper.footprint, learnt=learnt)
+    )
+    assert staff(fitting, node, **workers).plan == staff(paper, node, **workers).plan
+    smallest = RankSettings("cuda", "bfloat16", batch_size=1)
+    more = fitting.footprint.need(smallest, 4).device - paper.footprint.need(smallest, 4).device
+    assert 1 * GB < more < 3 * GB
+
+
 def test_the_workers_that_the_check_planned_run_as_long_as_they_fit(paper):
     def shape(job, gpu_gb):
         plan = staff(job, machine(4, gpu_gb)).plan

@@ -224,6 +224,28 @@ def test_jobs_are_compared_and_adapols_split_is_shown(page, service, job_id, tmp
     assert drawn(page, 2)["OVI, in no cluster"]["y"] == split
 
 
+def test_a_fit_is_shown_in_progress_recipes_and_the_report(page, service, tmp_path):
+    job = small_job(tmp_path, budget={"answers": 400}) | {
+        "optimizer": {"name": "auto", "clusters": 1}
+    }
+    del job["train"]["subset"]
+    job_id = service.client.wait(service.client.submit(job).id).id
+    result, generations = service.client.result(job_id), service.client.generations(job_id)
+    enter(page, service, f"jobs/{job_id}/progress")
+    expect(page.get_by_text("Estimate if it ended now")).to_be_visible()
+    assert drawn(page)["Estimate for the delivered merge"]["y"] == [g.estimate for g in generations]
+    assert drawn(page, 1)["Cluster 0"]["x"][-1] == result.examples
+    page.screenshot(path="/tmp/progress.png", full_page=True)
+    page.goto(f"{service.url}/#/jobs/{job_id}/recipes")
+    change = result.selected.weights[0][0] - result.selected.fitted_from[0][0]
+    changes = page.get_by_role("table", name="Changes by the fit of cluster 0")
+    expect(changes.locator("td").first).to_have_text(f"{change:.2f}")
+    page.screenshot(path="/tmp/recipes.png", full_page=True)
+    (tmp_path / "report.html").write_text(service.client.report(job_id), encoding="utf-8")
+    page.goto(f"{(tmp_path / 'report.html').as_uri()}#/jobs/{job_id}/progress")
+    assert drawn(page, 1)["Cluster 0"]["x"][-1] == result.examples
+
+
 def test_every_view_fits_a_narrow_dark_window(page, service, job_id):
     page.set_viewport_size({"width": 360, "height": 700})
     page.emulate_media(color_scheme="dark")

@@ -34,6 +34,13 @@ def test_the_papers_job_has_the_papers_settings(name, start):
     assert len(Optimizer(job, groups=11, generations=60).ask()) == 128
 
 
+def test_the_papers_job_under_auto_differs_only_in_its_search():
+    paper, auto = (load_job(CONFIGS / f"mistral-ja-math{end}.yaml") for end in ("", "-auto"))
+    for part in (lambda j: j.models, lambda j: j.merge, lambda j: j.train.tasks, lambda j: j.test):
+        assert part(auto) == part(paper)
+    assert (auto.optimizer.name, auto.optimizer.fit) == ("auto", "own")
+
+
 def test_paths_start_from_the_job_file_and_hub_ids_stay_as_they_are(tmp_path):
     (tmp_path / "models").mkdir()
     job = load(

@@ -165,7 +165,7 @@ class Keeper(dict):
 
 
 @pytest.mark.parametrize("kind", sorted(MODEL_TYPES))
-def test_packed_examples_do_not_see_each_other(kind):
+def test_packed_examples_do_not_see_each_other_and_checkpoints_change_no_bit(kind, monkeypatch):
     model = model_of(kind)
     examples = [Example(tuple(range(5, 20)), (30, 31), (2, 9)), Example((40, 41, 42), (7, 8, 9))]
     together, learner = Keeper(), Learner(model)
@@ -174,6 +174,10 @@ def test_packed_examples_do_not_see_each_other(kind):
     assert value == pytest.approx(sum(alone), rel=1e-4)
     assert set(together) == together.expected != set()
     assert all(parameter.grad is None for parameter in model.parameters())
+    monkeypatch.setattr("workers.engine.learning.SMALL_ACTIVATIONS", 0)
+    recomputed = Keeper()
+    assert learner.backward(examples, [1, 1], recomputed) == value
+    torch.testing.assert_close(dict(recomputed), dict(together), atol=0, rtol=0)
 
 
 def test_a_backward_pass_holds_one_layers_gradients_at_a_time(monkeypatch):
