@@ -52,6 +52,7 @@ OLD_PATHS = OldPaths(
         "refusals": "errors",
         "reliability": "strategies.reliability",
         "resuming": "service.resuming",
+        "resuming.check_sources_again": "retired.local.check_sources_again",
         "runner": "service.runner",
         "runner.Runner": "retired.service.Runner",
         "scoring": "search.score_cache",

@@ -8,6 +8,7 @@ import contextlib
 import json
 import os
 import signal
+import site
 import subprocess
 import sys
 import tempfile
@@ -31,7 +32,7 @@ def optimize(job: Job | dict[str, Any] | Path | str, out: Path | str) -> Result:
     """
     findings = Findings()
     request = {
-        "job": given_job(job, findings).model_dump(mode="json", exclude_unset=True),
+        "job": given_job(job, findings).as_given(),
         "out": os.fspath(out),
         # The check adds its own, so that the user hears of all problems at once.
         "problems": [str(problem) for problem in findings.problems],
@@ -55,10 +56,13 @@ def optimize(job: Job | dict[str, Any] | Path | str, out: Path | str) -> Result:
 
 def _run_apart(request: dict[str, Any], reply_file: Path) -> int:
     """Run the job's process to its end, pass its output on, and return its exit code."""
-    # It must run this very package, also where the caller found it through sys.path alone.
+    environment = os.environ | {"PYTHONIOENCODING": "utf-8"}
+    # It and Ray's workers must run this very package, also if the caller found it by sys.path.
     root = str(Path(__file__).parents[1])
-    start = f"import sys; {root!r} in sys.path or sys.path.insert(0, {root!r}); "
-    start += "from merge_service.cli.for_scripts import main; main()"
+    if root not in site.getsitepackages():
+        paths = filter(None, [root, os.environ.get("PYTHONPATH")])
+        environment["PYTHONPATH"] = os.pathsep.join(paths)
+    start = "from merge_service.cli.for_scripts import main; main()"
     with subprocess.Popen(
         [sys.executable, "-P", "-c", start, reply_file],
         stdin=subprocess.PIPE,
@@ -66,7 +70,7 @@ def _run_apart(request: dict[str, Any], reply_file: Path) -> int:
         stderr=subprocess.STDOUT,
         encoding="utf-8",
         errors="replace",
-        env=os.environ | {"PYTHONIOENCODING": "utf-8"},
+        env=environment,
     ) as process:
         assert process.stdin and process.stdout
         try:

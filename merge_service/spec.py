@@ -22,6 +22,9 @@ from workers.spec import Section, Task, Text
 
 USUAL_START = (0.5, 0.8)
 _MOST_PROBLEMS = 50
+# The keys whose defaults depend on other keys.
+_FILLED_IN = [("optimizer", key) for key in ("population", "generations", "init_range")]
+_FILLED_IN += [("train", "subset")]
 
 
 def _ascending(bounds: tuple[float, float]) -> tuple[float, float]:
@@ -138,6 +141,17 @@ class Job(Section):
     def is_auto(self) -> bool:
         """Kept for released programs. Our own code asks the job's `Strategy` what it needs."""
         return self.optimizer.name == "auto"
+
+    def as_given(self) -> dict[str, Any]:
+        """Return the job as plain data, without the keys that it leaves to their defaults."""
+        data, whole = (
+            self.model_dump(mode="json", exclude_defaults=lean) for lean in (True, False)
+        )
+        for section, key in _FILLED_IN:
+            data.setdefault(section, {}).pop(key, None)
+            if key in getattr(self, section).model_fields_set:
+                data[section][key] = whole[section][key]
+        return data
 
     def sized(self, size: Size) -> Self:
         """The job with `size` for the sizes that it leaves out. They still count as left out."""

@@ -202,6 +202,7 @@ class Outcome:
     cut_off: tuple[int, ...] = ()  # which of `answers` ran into max_new_tokens
     sample: str | None = None  # on the subset: the start of one answer
     error: str | None = None
+    task_sizes: tuple[int, ...] = ()  # with several tasks: how many of the questions each has
     right: tuple[RightAnswer, ...] = ()
     # Of work with lessons: how its objective, which is then `score`, changes with each weight.
     gradient: Weights | None = None

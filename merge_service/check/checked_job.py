@@ -53,8 +53,11 @@ class CheckedMerge:
     @property
     def disk_bytes(self) -> int:
         """The room that one exported model takes."""
-        dtype = self.planned.settings.dtype if self.planned else self.spec.models.dtype
-        return self.layout.size * (4 if dtype == "float32" else 2)
+        return self.layout.size * (4 if self._dtype == "float32" else 2)
+
+    @property
+    def _dtype(self) -> str:
+        return self.planned.settings.dtype if self.planned else self.spec.models.dtype
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,10 @@ class CheckedJob(CheckedMerge):
     workers: WorkerShape | None = None
     material: Material = field(default_factory=Material)
     allowance: Allowance = field(default_factory=Allowance)
+
+    @property
+    def _dtype(self) -> str:
+        return self.workers.dtype if self.workers else super()._dtype
 
     @property
     def evaluations(self) -> int:

@@ -7,7 +7,7 @@ from merge_service.spec import Job
 from merge_service.strategies.fitting import Material
 from workers.engine.learning import part_size
 from workers.errors import Findings
-from workers.evaluation.lengths import Lengths
+from workers.evaluation.lengths import Lengths, Ruler
 from workers.evaluation.questions import BuiltTask
 from workers.evaluation.references import accepted, references
 from workers.methods import METHODS
@@ -16,7 +16,7 @@ from workers.spec import TableTask
 
 
 def check_fits(
-    job: Job, train: Sequence[BuiltTask], lengths: Lengths, findings: Findings
+    job: Job, train: Sequence[BuiltTask], lengths: Lengths, ruler: Ruler | None, findings: Findings
 ) -> tuple[Material, dict[str, str]]:
     """Return what there is to fit on, and a fingerprint of each task's texts to learn."""
     if (method := METHODS.get(job.merge.method)) and not method.slopes:
@@ -24,7 +24,7 @@ def check_fits(
     fits, questions, fingerprints = [], [], {}
     for task in train:
         found = references(task)
-        usable = tuple(accepted(task, found))
+        usable = tuple(accepted(task, found, ruler.answer_tokens if ruler else lambda _: 0))
         fits.append(_fit_of(task, job.optimizer.fit, len(usable), any(found), findings))
         questions.append(usable if fits[-1] == "references" else ())
         texts = [(at, each[1]) for at in questions[-1] if (each := found[at])]
@@ -44,7 +44,7 @@ def _fit_of(
             findings.add(f"{key}.solution: `fit: own` does not read it.", tolerated=True)
         return "own"
     if wanted == "references" and not usable:
-        cause = "its scorer counts none of its references as right"
+        cause = "its scorer counts none of its references as right within max_new_tokens"
         findings.add(
             f"optimizer.fit: {key} has no text to learn, as "
             f"{cause if has_texts else 'a reference is not its whole answer'}. Give it a "
@@ -62,7 +62,7 @@ def _fit_of(
         }
         findings.add(
             f"{key}: {task.size - usable:,} of {task.size:,} questions have no text to learn that "
-            f"the task counts as right. {outcomes[fit]}",
+            f"the task counts as right within its stop strings and max_new_tokens. {outcomes[fit]}",
             tolerated=True,
         )
     return fit

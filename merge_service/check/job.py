@@ -62,7 +62,9 @@ def check_job(
     hub models to where they stood. A problem that a key could have allowed is then only a warning.
     """
     site, findings = site or Site(), findings or Findings()
-    version = stored.strategy_version if stored else latest_version(job.optimizer.name)
+    version = latest_version(job.optimizer.name)
+    if stored and stored.spec.optimizer.name == job.optimizer.name:
+        version = stored.strategy_version
     strategy = strategy_class(job, version)
     with _ONE_AT_A_TIME:
         sources = check_models(

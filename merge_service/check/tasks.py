@@ -84,7 +84,7 @@ def check_tasks(
     fingerprints = {task.plan.key: task.fingerprint for task in train + test}
     if takes_gradients:
         learnt = most_of(each for key, each in lengths.items() if not key.startswith("test"))
-        material, texts = check_fits(job, train, learnt, findings)
+        material, texts = check_fits(job, train, learnt, ruler, findings)
         fingerprints |= texts
     _note_unread_solutions(test if takes_gradients else train + test, findings)
 

@@ -131,21 +131,18 @@ class _Room:
         )
         batches = [wanted.batch_size] if wanted.batch_size else _BATCH_SIZES
         shapes = _shapes(settings, batches, [wanted.ranks] if wanted.ranks else self._rank_counts())
-        shape = next(filter(self._fits, [*self._planned(settings), *shapes]), None)
+        shape = next(filter(self._fits, [*filter(self._is_planned, shapes), *shapes]), None)
         if shape is None:
             raise InputError(self._refusal(shapes[-1]))
         threads = wanted.threads or self._threads(shape.settings)
         return _Shape(dataclasses.replace(shape.settings, threads=threads), shape.ranks)
 
-    def _planned(self, settings: RankSettings) -> list[_Shape]:
-        """The shape that the check chose and showed, unless device or dtype has changed since."""
+    def _is_planned(self, shape: _Shape) -> bool:
+        """Whether this is the shape that the check chose and showed."""
         plan = self._job.planned
-        if plan and (plan.settings.device, plan.settings.dtype) == (
-            settings.device,
-            settings.dtype,
-        ):
-            return _shapes(settings, [plan.settings.batch_size], [plan.ranks])
-        return []
+        return bool(
+            plan and shape == _Shape(dataclasses.replace(plan.settings, threads=1), plan.ranks)
+        )
 
     def _rank_counts(self) -> list[int]:
         """Those that leave no GPU of a node over. On a CPU, more ranks only take more memory."""
@@ -197,6 +194,12 @@ class _Room:
         halved = _Shape(dataclasses.replace(settings, dtype="bfloat16"), smallest.ranks)
         if self._fits(halved):
             remedies.append("`models: {dtype: bfloat16}`")
+        if self._job.footprint.learnt:
+            unfitted = dataclasses.replace(self._job.footprint, learnt=None)
+            if _Room(
+                dataclasses.replace(self._job, footprint=unfitted), self._nodes, self._on_gpu
+            )._fits(smallest):
+                remedies.append("no gradients (`optimizer.fit: none`, or no `refine`)")
         if not self._on_gpu:
             total = smallest.ranks * self.need(smallest).device
             return [*remedies, f"{format_bytes(total)} of memory"]

@@ -41,6 +41,10 @@ def training_tasks(job: Job) -> list[TrainingTask]:
     ]
 
 
+def task_weights(job: Job) -> list[float]:
+    return [task.weight for task in job.train.tasks]
+
+
 def floors(job: Job) -> dict[int, float]:
     """Return each floor under the index of its training task."""
     return {at: task.floor for at, task in enumerate(job.train.tasks) if task.floor is not None}

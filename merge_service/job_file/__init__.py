@@ -39,15 +39,15 @@ def given_job(job: Job | dict[str, Any] | Path | str, findings: Findings) -> Job
     """The job that a program passed, with its paths made absolute and its bad keys noted."""
     if isinstance(job, os.PathLike | str):
         return load_job(Path(job).expanduser(), findings)
-    data = job.model_dump(exclude_unset=True) if isinstance(job, Job) else _with_text_paths(job)
+    data = job.as_given() if isinstance(job, Job) else _with_text_paths(job)
     return resolve_paths(salvage_job(data, findings), Path.cwd())
 
 
 def resolve_paths(job: Job, folder: Path) -> Job:
     """Make local paths absolute, starting from `folder`. What stays relative is a hub id."""
     # A key that is left out stays so, as the search may choose its value.
-    data = job.model_dump(exclude_unset=True)
-    data["models"] = resolve_models(job.models, folder).model_dump(exclude_unset=True)
+    data = job.as_given()
+    data["models"] = resolve_models(job.models, folder).model_dump()
     for task in data["train"]["tasks"] + data.get("test", {}).get("tasks", []):
         if (name := task.get("dataset")) and not name.startswith(UPLOAD):
             is_file = Path(name).suffix.lower() in READERS

@@ -1,10 +1,12 @@
 """Released functions for checks, searches and recipes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from merge_service.check.access import Access
 from merge_service.check.checked_job import CheckedJob
+from merge_service.check.job import Site
 from merge_service.check.sources import CheckedSources, check_models
 from merge_service.export import rebuild as rebuilding
 from merge_service.results import ChosenBy, Result
@@ -12,7 +14,9 @@ from merge_service.search.final_scores import score_choice
 from merge_service.search.loop import Search
 from merge_service.search.score_cache import Scoring
 from merge_service.search.selection import choose
-from merge_service.spec import Job
+from merge_service.service.resuming import check_again
+from merge_service.spec import Budget, Job, Test
+from merge_service.store.jobs import StoredJob
 from merge_service.strategies.strategy import Strategy, strategy_class
 from merge_service.terminal.tables import print_warnings
 from workers.errors import Findings
@@ -24,6 +28,14 @@ def check_sources(
     job: Job, access: Access | None, commits: Mapping[str, str], findings: Findings
 ) -> CheckedSources | None:
     return check_models(job.models, job.merge, job.seed, access, commits, findings)
+
+
+def check_sources_again(stored: StoredJob, site: Site) -> CheckedJob:
+    """Its successor returns no `CheckedJob`, so this checks the job with its tasks taken out."""
+    emptied = {"train": stored.spec.train.model_copy(update={"tasks": []}), "test": Test()}
+    spec = stored.spec.model_copy(update={**emptied, "budget": Budget()})
+    fingerprints = {k: each for k, each in stored.fingerprints.items() if k.startswith("models.")}
+    return check_again(replace(stored, spec=spec, fingerprints=fingerprints), spec, site)
 
 
 def chooser(job: Job, clusters: int, train_questions: int) -> ChosenBy:

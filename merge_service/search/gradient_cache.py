@@ -36,6 +36,7 @@ class GradientCache:
         self._pool = pool
         self._progress = progress
         self._taken: Counter[tuple[int, int]] = Counter()  # steps, by generations and cluster
+        self._no_gradient: np.ndarray | None = None  # zeros, once any step has had a gradient
 
     def take(self, generations: int, stage: str, steps: Sequence[Step]) -> list[np.ndarray]:
         """Return each step's gradient. So many `generations` have been scored before them."""
@@ -71,7 +72,7 @@ class GradientCache:
     def _total(self, key: StepKey, outcomes: Sequence[Outcome]) -> np.ndarray:
         gradients = [np.array(each.gradient) for each in outcomes if each.gradient]
         error = next((each.error for each in outcomes if each.error), None)
-        if not gradients:
+        if not gradients and self._no_gradient is None:
             # So that it is taken again once the cause is mended.
             self._store.gradients.forget_step(self._id, key)
             raise JobFailed(
@@ -80,4 +81,7 @@ class GradientCache:
             )
         if error:
             self._store.jobs.replace_warning(self._id, _SOME_FAILED, f"{_SOME_FAILED}: {error}.")
-        return sum(gradients[1:], gradients[0])
+        if self._no_gradient is None:
+            self._no_gradient = np.zeros_like(gradients[0])
+        # Where only a later merge has none, the scores will tell against that merge.
+        return sum(gradients, self._no_gradient)

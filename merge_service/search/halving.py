@@ -11,14 +11,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from merge_service.check.checked_job import CheckedJob
-from merge_service.job.objectives import merit, shortfall
+from merge_service.job.objectives import merit, shortfall, task_weights
 from merge_service.search.loop import Search
 from merge_service.search.offers import Choice, Offer
 from merge_service.search.score_cache import Scoring
 from merge_service.strategies.evidence import Lead
 from workers.plan import Outcome, Work
 
-_LEAD_TO_WIN = 1.0  # standard errors
+_LEAD_TO_WIN = 1.5  # in standard errors, so that one or two answers never decide
 
 
 @dataclass
@@ -95,5 +95,5 @@ def _beats(job: CheckedJob, rival: _Finalist, centre: _Finalist) -> bool:
         return missing[0] < missing[1]
     lead = Lead()
     for pair in zip(rival.rounds, centre.rounds, strict=True):
-        lead.add(*pair)
+        lead.add(*pair, task_weights(job.spec))
     return lead.errors > _LEAD_TO_WIN

@@ -4,6 +4,7 @@ import numpy as np
 
 from merge_service.check.checked_job import CheckedJob
 from merge_service.job.lines import LINE_PLACES, line_ends, line_turns
+from merge_service.job.objectives import task_weights
 from merge_service.job.space import as_points
 from merge_service.results import Line
 from merge_service.search.offers import Choice
@@ -28,7 +29,7 @@ def score_lines(job: CheckedJob, choice: Choice, scoring: Scoring) -> list[Line]
     }
     works = {repr(work.weights): work for line in lines.values() for work in line}
     scoring.finish(list(works.values()))
-    return [_judged(ends, list(map(scoring.final, line))) for ends, line in lines.items()]
+    return [_judged(job, ends, list(map(scoring.final, line))) for ends, line in lines.items()]
 
 
 def _line(job: CheckedJob, first: Weights, last: Weights) -> list[Weights]:
@@ -36,10 +37,10 @@ def _line(job: CheckedJob, first: Weights, last: Weights) -> list[Weights]:
     return [first, *as_points(job.spec, between), last]
 
 
-def _judged(ends: tuple[int, int], outcomes: list[Outcome]) -> Line:
+def _judged(job: CheckedJob, ends: tuple[int, int], outcomes: list[Outcome]) -> Line:
     def dip(point: Outcome, end: Outcome) -> float:
         lead = Lead()
-        lead.add(end, point)
+        lead.add(end, point, task_weights(job.spec))
         return lead.errors
 
     first, *between, last = outcomes

@@ -11,7 +11,7 @@ from merge_service.job.objectives import (
     spread,
     undominated,
 )
-from merge_service.results import Result
+from merge_service.results import Optimum, Result
 from merge_service.search.best_so_far import nearest
 from merge_service.search.halving import choose_by_halving
 from merge_service.search.history import Member
@@ -30,12 +30,15 @@ def choose(job: CheckedJob, search: Search, scoring: Scoring, earlier: Result | 
     The optima of an `earlier` result compete too, so that more generations never give less.
     """
     scoring.progress.stage = "choosing among the optima"
-    before = [
-        Offer(each.cluster, each.origin, each.point, each.fitted_from)
-        for each in ((earlier.optima + earlier.front) if earlier else [])
-    ]
+    before = [_as_offer(each) for each in (earlier.optima + earlier.front if earlier else [])]
+    if earlier and earlier.evaluations == len(search.members):
+        # This search has been chosen from. To choose again would refine the optima twice.
+        distinct = [before[before.index(offer)] for offer in before]
+        selected = before[before.index(_as_offer(earlier.selected))]
+        return Choice(distinct[: len(earlier.optima)], distinct[len(earlier.optima) :], selected)
     if job.allowance.choice:
-        return choose_by_halving(job, search, scoring, before)
+        delivered = [_as_offer(earlier.selected)] if earlier else []
+        return choose_by_halving(job, search, scoring, delivered + before)
     if job.offers:
         offers = make_offers(search, job.spec) + before
     else:
@@ -49,6 +52,10 @@ def choose(job: CheckedJob, search: Search, scoring: Scoring, earlier: Result | 
     by_task = [outcome.task_scores for _, outcome in scored]
     front = [scored[at][0] for at in undominated(by_task)] if front_offers(job.spec) else []
     return Choice(_best_of_each_cluster(scored), front, selected=scored[0][0])
+
+
+def _as_offer(optimum: Optimum) -> Offer:
+    return Offer(optimum.cluster, optimum.origin, optimum.point, optimum.fitted_from)
 
 
 def _ranked(

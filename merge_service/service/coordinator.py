@@ -74,6 +74,10 @@ class Coordinator:
 
     def queue_again(self, job_id: str, job: CheckedJob) -> str:
         """Queue a stored job whose scores hold for `job`."""
+        stored = self.store.jobs.get(job_id)
+        if job.strategy_version != stored.strategy_version:
+            # It was checked as a new job, and so planned for another search than it began with.
+            job = continued(check_again(stored, job.spec, self._site), stored, self.store)
         with self._one_request:
             self.admit()
             self._queue.add_job_again(job_id, job)
@@ -92,9 +96,11 @@ class Coordinator:
         spec = amended(stored, how, has_succeeded)
         job = check_again(replace(stored, spec=spec), spec, self._site)
         job = continued(job, stored, self.store, how.finish)
+        self._await_end(job_id)
         with self._one_request:
-            self._await_end(job_id)
-            if self.store.jobs.get(job_id) != stored:
+            turn = self._queue.turn
+            is_busy = self.status(job_id).state in UNFINISHED or (turn and turn.id == job_id)
+            if is_busy or self.store.jobs.get(job_id) != stored:
                 raise Conflict("The job was resumed by another request in the meantime.")
             if job.evaluations <= stored.evaluations and (has_succeeded or how.add_generations):
                 is_done = job.generations >= job.spec.optimizer.generations or how.finish

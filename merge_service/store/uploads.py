@@ -59,7 +59,7 @@ class Uploads:
 
 def with_uploads(job: Job, uploads: Sequence[str]) -> Job:
     """The job with each upload in the place of the dataset that has its file name."""
-    data = job.model_dump(exclude_unset=True)
+    data = job.as_given()
     tasks = data["train"]["tasks"] + data.get("test", {}).get("tasks", [])
     tasks = [task for task in tasks if "dataset" in task]
     for upload in uploads:

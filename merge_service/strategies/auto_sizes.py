@@ -61,8 +61,10 @@ def examples_per_generation(job: Job, material: Material, subset: int) -> int:
     """
     candidates = job.optimizer.population * subset
     wanted = candidates * _examples_per_answer(material)
-    room = min(job.budget.answers or math.inf, 2**60) / _FEW_GENERATIONS - candidates
-    steps = round(min(wanted, max(wanted / 2, room)) / STEP_EXAMPLES)
+    answers = min(job.budget.answers or math.inf, 2**60)
+    room = answers / _FEW_GENERATIONS - candidates
+    most = 0.75 * answers - candidates  # with which one generation and the choice still fit
+    steps = round(min(wanted, max(wanted / 2, room), most) / STEP_EXAMPLES)
     return STEP_EXAMPLES * max(1, steps) if material else 0
 
 

@@ -1,6 +1,7 @@
 """Whether one merge is really better than another, when both had the same few questions."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,16 +16,17 @@ class Lead:
     total: float = 0
     variance: float = 0
 
-    def add(self, first: Outcome, second: Outcome, shares: np.ndarray | None = None) -> None:
-        """Count a comparison on the same questions. `shares` weighs the tasks in another way."""
+    def add(self, first: Outcome, second: Outcome, weights: Sequence[float]) -> None:
+        """Count a comparison on the same questions, with these weights for the tasks."""
         if first.score is None or second.score is None:
             return
         scores = np.array([first.question_scores, second.question_scores], float)
         differences = np.nan_to_num(scores[0] - scores[1])
-        lead = first.score - second.score
-        if shares is not None:
-            lead = float(np.subtract(first.task_scores, second.task_scores) @ shares)
-        self.total += lead * len(differences)
+        shares, count = np.divide(weights, sum(weights)), len(differences)
+        sizes = np.array(first.task_sizes or [count // len(shares)] * len(shares))
+        # A question of a small or heavy task moves the score more, and chance with it.
+        differences *= (shares * count / sizes).repeat(sizes)
+        self.total += count * float(np.subtract(first.task_scores, second.task_scores) @ shares)
         self.variance += float(np.square(differences).sum())
 
     @property

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from merge_service.job.objectives import floors
+from merge_service.job.objectives import floors, task_weights
+from merge_service.job.space import searches_density
 from merge_service.results import ChosenBy
 from merge_service.spec import Job
 from merge_service.strategies.auto import Auto
@@ -37,6 +38,10 @@ _GAVE_UP = (
     "Fitting by gradient lowered the score three times in a row, so it was undone and stopped, "
     "and the answers meant for it are not spent. Look at the texts that it learns, or try another "
     "`optimizer.fit`."
+)
+_NO_ROOM_FOR_DENSITIES = (
+    "optimizer.population: both candidates go to judging the fit, so the densities are not "
+    "searched. Raise it to 4 or more."
 )
 
 
@@ -98,6 +103,8 @@ class FittedAuto(Auto):
         ages = np.arange(len(self._scores))[::-1]
         estimate = np.average(self._scores, weights=_ESTIMATE_MEMORY**ages) if len(ages) else None
         warning = _GAVE_UP if self._undoings >= _MOST_UNDOINGS else None
+        if self._start and self._job.optimizer.population == 2 and searches_density(self._job):
+            warning = _NO_ROOM_FOR_DENSITIES
         return Standing(estimate and float(estimate), self._examples, self._has_undone, warning)
 
     @property
@@ -185,8 +192,7 @@ class FittedAuto(Auto):
     def _judge(self, fitted: Outcome, trusted: Outcome) -> None:
         """Trust the fit once it leads, and undo it once it is clearly behind."""
         assert self._trusted is not None
-        shares = self._emphasis * [task.weight for task in self._job.train.tasks]
-        self._lead.add(fitted, trusted, shares / shares.sum())
+        self._lead.add(fitted, trusted, (self._emphasis * task_weights(self._job)).tolist())
         has_broken = fitted.score is None and trusted.score is not None
         if has_broken or self._lead.errors < _CLEARLY_WORSE:
             self._mean, self._ascent, self._lead = self._trusted, Ascent(self._job), Lead()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from merge_service.job.objectives import task_weights
 from merge_service.job.space import as_points
 from merge_service.spec import Job
 from workers.plan import Fit, Lesson, Outcome, Weights
@@ -57,7 +58,7 @@ class Curriculum:
     """
 
     def __init__(self, job: Job, material: Material, draw: np.random.Generator) -> None:
-        self._weights = np.array([task.weight for task in job.train.tasks])
+        self._weights = np.array(task_weights(job))
         self._material = material
         self._draw = draw
         self._known = [dict.fromkeys(each, _Answer(1, 1, None)) for each in material.references]

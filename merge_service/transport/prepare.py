@@ -16,7 +16,7 @@ def prepare(
 ) -> dict[str, Any]:
     """Return the job as it is to be sent. A table that is not here keeps its name."""
     # Defaults are left to the service, which may be of another version.
-    sendable = given_job(job, findings).model_dump(mode="json", exclude_unset=True)
+    sendable = given_job(job, findings).as_given()
     for section in ("train", "test"):
         for index, task in enumerate(sendable.get(section, {}).get("tasks", [])):
             if name := task.get("dataset"):

@@ -10,6 +10,7 @@ from merge_service.job_file import given_job
 from merge_service.spec import parse_job
 from tests.jobs import query, session_of, small_job, started, wait_until, write_job
 from workers.errors import Findings
+from workers.spec import Example
 
 IMPORTING = """
 import os, sys
@@ -103,4 +104,7 @@ def test_a_job_does_not_outlive_its_caller(tmp_path):
 
 def test_a_job_object_keeps_what_it_leaves_to_the_search_unset(tmp_path):
     job = parse_job(small_job(tmp_path) | {"optimizer": {"name": "auto"}})
-    assert given_job(job, Findings()).optimizer.model_fields_set == {"name"}
+    job.train.tasks[0].examples.append(Example(question="1+1", answer="2"))
+    given = given_job(job, Findings())
+    assert (given.optimizer.model_fields_set, given.train.subset) == ({"name"}, 16)
+    assert len(given.train.tasks[0].examples) == 1

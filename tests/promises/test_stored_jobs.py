@@ -43,3 +43,16 @@ def test_every_optimizer_asks_what_it_asked(release):
     for name, before in recorded["traces"].items():
         now = searches.trace(name, recorded.get("versions", {}).get(name, 1))
         np.testing.assert_allclose(now, before, atol=1e-4, err_msg=name)
+
+
+@each_release
+def test_a_stored_job_that_is_checked_as_a_new_one_keeps_its_plan(ray, tmp_path, release):
+    searches.jobs(tmp_path)
+    (tmp_path / "home").mkdir()
+    shutil.copy(release / "auto.sqlite", tmp_path / "home" / "jobs.sqlite")
+    with serving(tmp_path / "home", works=False) as service:
+        coordinator, jobs = service.coordinator, service.coordinator.store.jobs
+        before = jobs.get(jobs.ids()[0])
+        coordinator.queue_again(before.id, coordinator.check(before.spec))
+        assert jobs.get(before.id).overview.answers == before.overview.answers
+        assert jobs.get(before.id).overview.fit == []

@@ -80,6 +80,7 @@ class Evaluator:
             answers=tuple(map(_answer, responses)),
             cut_off=tuple(at for at, each in enumerate(responses) if isinstance(each, CutOff)),
             transcript=transcript if split == "subset" else {},
+            task_sizes=tuple(task.size for task in tasks) if len(tasks) > 1 else (),
             right=right,
         )
 
@@ -105,7 +106,7 @@ class Evaluator:
         for (task, number), request, score in zip(places, requests, scores, strict=True):
             is_own = self._plan.fits[task] == "own" and request.request_type == "generate_until"
             # Where lower is better, the best score is minus zero.
-            if is_own and score is not None and (score or math.copysign(1, score) < 0):
+            if is_own and score is not None and (score > 0 or repr(score) == "-0.0"):
                 answer = transcript[transcript_key(request.args[0])]
                 found.append(RightAnswer(task, number, score, answer))
         return tuple(found)

@@ -78,6 +78,9 @@ class Ruler:
                     excess[number] = max(over, excess.get(number, 0))
         return excess
 
+    def answer_tokens(self, text: str) -> int:
+        return len(self._tokenizer.encode(text, add_special_tokens=False, verbose=False))
+
     def _longest(self, texts: Iterable[str]) -> int:
         longest = heapq.nlargest(_TEXTS_TO_TOKENIZE, texts, key=lambda text: len(text.encode()))
         return min(self.context, max(map(self._count, longest), default=0))

@@ -31,4 +31,8 @@ class Lessons:
         reference = self._references[lesson.task][lesson.question]
         if reference is None:
             raise ValueError(f"question {lesson.question + 1} has no reference to learn")
-        return self._responder.example(*reference)
+        request, text = reference
+        is_reply = self._train[lesson.task].plan.spec.chat_template
+        if is_reply and request.request_type == "generate_until":
+            text = self._responder.space_before_reply + text
+        return self._responder.example(request, text)

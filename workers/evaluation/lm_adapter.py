@@ -4,6 +4,7 @@ import logging
 import math
 import zlib
 from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -86,6 +87,15 @@ class Responder:
         return Example(
             (self._lm.prefix_token_id,), self._following("", text)[: self._lm.max_length]
         )
+
+    @cached_property
+    def space_before_reply(self) -> str:
+        """The white space that the chat template puts between its prompt and a reply, if any."""
+        chat = [{"role": "user", "content": "?"}, {"role": "assistant", "content": "Reply"}]
+        apply = partial(self._tokenizer.apply_chat_template, tokenize=False)
+        prompt, whole = str(apply(chat[:1], add_generation_prompt=True)), str(apply(chat))
+        between = whole.removeprefix(prompt).partition("Reply")[0]
+        return between if between.isspace() else ""
 
     def _following(self, context: str, text: str) -> Tokens:
         """The tokens in which a model would write `text` after the context."""

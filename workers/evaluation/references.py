@@ -1,10 +1,11 @@
 """The text that a model should come to write for each question, where a task has one."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from lm_eval.api.instance import Instance
+from lm_eval.models.utils import normalize_gen_kwargs
 
 from workers.evaluation.questions import BuiltTask, Question, QuestionSet
 from workers.spec import TableTask
@@ -34,8 +35,10 @@ def references(task: BuiltTask) -> list[Reference | None]:
     ]
 
 
-def accepted(task: BuiltTask, found: list[Reference | None]) -> Iterator[int]:
-    """Yield the numbers of the questions whose references the task's own scorer counts as right."""
+def accepted(
+    task: BuiltTask, found: list[Reference | None], count_tokens: Callable[[str], int]
+) -> Iterator[int]:
+    """Yield the numbers of the questions whose references would score if a model wrote them."""
     start = 0
     for questions in task.sets:
         own = found[start : start + len(questions.questions)]
@@ -43,6 +46,11 @@ def accepted(task: BuiltTask, found: list[Reference | None]) -> Iterator[int]:
         if any(own) and questions.questions[0][0].request_type == "generate_until":
             texts = [each[1].lstrip() if each else "" for each in own]
             values = questions.values(lambda _, texts=texts: texts)  # type: ignore[misc]
+            room = normalize_gen_kwargs(questions.questions[0][0].args[1])["max_gen_toks"]
+            values = [
+                value and each and count_tokens(each[1]) <= room
+                for value, each in zip(values, own, strict=True)
+            ]
         yield from (start + at for at, each in enumerate(own) if each and values[at])
         start += len(own)
 
@@ -57,7 +65,10 @@ def _written(
     elif not (solution or _must_match(task, questions)):
         return None
     follows_directly = task.plan.spec.chat_template or request.args[0][-1:].isspace()
-    return request, ("" if follows_directly else " ") + text
+    # A model's answer would end at a stop string, so its reference does too.
+    for stop in filter(None, normalize_gen_kwargs(request.args[1])["until"]):
+        text = text.partition(stop)[0]
+    return (request, ("" if follows_directly else " ") + text) if text else None
 
 
 def _must_match(task: BuiltTask, questions: QuestionSet) -> bool:

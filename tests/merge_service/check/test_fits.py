@@ -1,11 +1,13 @@
 """What each kind of task is fitted on, and that the check says so."""
 
+import shutil
+
 import pytest
 import yaml
 
 from merge_service.terminal.tables import print_overview
 from tests.jobs import checked, small_job
-from tests.models import demo_rows, write_rows
+from tests.models import DEMO_MODELS, demo_rows, write_rows
 from workers.engine.drafts import unspell
 from workers.errors import InputError
 from workers.models.pretrained import load_tokenizer
@@ -61,11 +63,33 @@ def test_a_table_learns_a_reference_only_where_that_is_a_whole_right_answer(
         assert learnt(job)[1:] == (text, {"</s>"})
 
 
-def test_a_reference_may_end_in_a_stop_string_and_is_cut_to_max_new_tokens(tmp_path):
+def test_a_reference_may_end_in_a_stop_string_and_must_fit_before_it(tmp_path):
     job = checked(job_with(tmp_path, ROWS, prompt="Q: {question}\n"))
     assert learnt(job)[::2] == (f"Q: {ROWS[0]['question']}\n", {"</s>", "\n"})
-    job = checked(job_with(tmp_path, ROWS, prompt="{question}\n", max_new_tokens=3))
-    assert learnt(job)[1:] == ("9*6", set())
+    for limit in ({"max_new_tokens": 3}, {"stop": ["="]}):
+        job = checked(job_with(tmp_path, ROWS, prompt="{question}\n", **limit))
+        assert job.material.fits == ("own",)
+        assert "within its stop strings and max_new_tokens" in job.warnings[0].message
+
+
+@pytest.mark.parametrize("space", ["", " "])
+def test_a_chat_reply_is_learnt_as_the_template_would_write_it(tmp_path, space):
+    base = shutil.copytree(DEMO_MODELS[0], tmp_path / "base")
+    turn = (
+        "{% if m.role == 'user' %}[{{ m.content }}]{% else %}"
+        + space
+        + "{{ m.content }}{% endif %}"
+    )
+    (base / "chat_template.jinja").write_text("{% for m in messages %}" + turn + "{% endfor %}")
+    job = job_with(tmp_path, BARE, scorer="exact", chat_template=True)
+    job["models"]["base"] = str(base)
+    assert learnt(checked(job))[1] == f"{space}54"
+
+
+def test_sizes_that_are_given_leave_room_for_the_examples(tmp_path):
+    job = job_with(tmp_path, demo_rows(100), {"population": 32}) | {"budget": {"answers": 5000}}
+    job["train"]["subset"] = 64
+    assert 0 < checked(job).allowance.examples < checked(job).answers <= 5000
 
 
 NAMED = {

@@ -99,7 +99,9 @@ def test_no_service_is_one_line_and_exit_code_2(url, message):
 
 
 def test_the_commands_import_no_heavy_library():
-    script = "import sys, merge_service.cli, merge_service.client, merge_service.sending as s;"
+    script = (
+        "import sys, merge_service.cli, merge_service.client, merge_service.transport.prepare as s;"
+    )
     script += "print(*{name.split('.')[0] for name in sys.modules})"
     imported = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "pydantic" in imported

@@ -62,8 +62,12 @@ def test_a_clearly_better_finalist_wins_and_the_worst_get_the_fewest_questions()
     assert [work.weights[0][0] for work in asked] == [0, 1, 2, 3, 4, 0, 3, 2, 0, 3]
 
 
-def test_the_centre_keeps_a_lead_that_could_be_chance():
-    assert halve([0.5, 0.505], 200)[0] == 0
+@pytest.mark.parametrize(("more_right", "winner"), [(0, 0), (1, 0), (2, 0), (3, 1)])
+@pytest.mark.parametrize("subset", [6, 12, 14])
+def test_the_centre_is_not_overturned_by_one_or_two_answers(subset, more_right, winner):
+    hardness = np.random.default_rng(0).random(200)
+    asked = np.sort(hardness[drawn([200] * 2, subset, 0, 0, 4)[0]])
+    assert halve([(asked[4], 0), (asked[4 + more_right], 0)], 8 * subset, subset)[0] == winner
 
 
 def test_the_place_before_a_harmful_fit_wins_even_if_the_answers_are_few():

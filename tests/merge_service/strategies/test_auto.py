@@ -283,3 +283,10 @@ def test_an_export_needs_room_for_the_model_alone(ended, monkeypatch):
     assert check_with(model_bytes).disk_bytes == pytest.approx(model_bytes, rel=0.01)
     with pytest.raises(InputError, match="for the model: make room"):
         check_with(model_bytes // 2)
+
+
+def test_another_optimizer_in_the_same_folder_is_named_as_the_change(ended, tmp_path):
+    job, out, _ = ended
+    shutil.copy(out / "jobs.sqlite", tmp_path)
+    with pytest.raises(InputError, match=r"optimizer\.name was 'auto' and is now 'ovi'"):
+        run_job(parse_job(job | {"optimizer": {"name": "ovi"}, "budget": {}}), tmp_path)

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from merge_service.spec import parse_job
+from merge_service.strategies.evidence import Lead
 from merge_service.strategies.fitted_auto import FittedAuto
 from merge_service.strategies.fitting import Curriculum, Material
 from workers.plan import Outcome, RightAnswer
@@ -135,3 +136,12 @@ def test_the_best_answer_of_the_best_merge_is_learnt_and_a_lucky_one_counts_for_
     learnt = {each.answer: each.weight for each in curriculum.lessons(3, 1)}
     assert learnt == pytest.approx({"reasoned": 3 / 7, "sound": 3 / 7, "whole": 1 / 7})
     assert not curriculum.lacks_a_task
+
+
+@given(st.integers(1, 30), st.integers(1, 30), st.integers(1, 9))
+def test_one_differing_answer_is_one_standard_error_whatever_its_task_weighs(own, other, weight):
+    sizes, wrong = (own, other), (0,) * (own + other)
+    better = Outcome(1, None, (1 / own, 0), (1, *wrong[1:]), task_sizes=sizes)
+    lead = Lead()
+    lead.add(better, Outcome(0, None, (0, 0), wrong, task_sizes=sizes), [weight, 1])
+    assert lead.errors == pytest.approx(1)

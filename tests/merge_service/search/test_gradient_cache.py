@@ -1,0 +1,39 @@
+"""What becomes of a step whose parts fail."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from merge_service.search.gradient_cache import GradientCache
+from merge_service.search.progress import Progress
+from merge_service.store.home import Home
+from merge_service.strategies.fitting import Step
+from tests.jobs import checked, small_job
+from workers.errors import JobFailed
+from workers.plan import Lesson, Outcome
+
+
+def test_only_a_first_step_with_no_gradient_stops_the_job(tmp_path):
+    def score(works):
+        """Question 0 fails, and any other has its number as its gradient."""
+        for index, work in enumerate(works):
+            question = work.lessons[0].question
+            yield (
+                index,
+                Outcome(1, gradient=[[question]]) if question else Outcome(error="overflow"),
+            )
+
+    def take(*questions):
+        step = Step(0, [[0.5]], tuple(Lesson(0, question, 1) for question in questions))
+        return cache.take(0, "fitting", [step])[0].tolist()
+
+    job = checked(small_job(tmp_path))
+    with Home(tmp_path / "home") as home:
+        job_id = home.store.jobs.add(job.spec, job.fingerprints, job.overview)
+        cache = GradientCache(job_id, 1, home.store, SimpleNamespace(score=score), Progress())
+        with pytest.raises(JobFailed, match="No gradient could be taken: overflow"):
+            take(0, 0)
+        assert home.store.gradients.examples(job_id) == 0
+        assert (take(2, 0, 3), take(0, 0)) == ([[5]], [[0]])
+        (warning,) = home.store.jobs.status(job_id).warnings
+    assert "left out of their steps: overflow" in warning.message
