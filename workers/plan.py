@@ -202,10 +202,10 @@ class Outcome:
     cut_off: tuple[int, ...] = ()  # which of `answers` ran into max_new_tokens
     sample: str | None = None  # on the subset: the start of one answer
     error: str | None = None
+    # These two are no part of a stored outcome.
+    transcript: Transcript = field(default_factory=dict, compare=False)  # on the subset
+    seconds: dict[str, float] = field(default_factory=dict, compare=False)  # by phase
     task_sizes: tuple[int, ...] = ()  # with several tasks: how many of the questions each has
     right: tuple[RightAnswer, ...] = ()
     # Of work with lessons: how its objective, which is then `score`, changes with each weight.
     gradient: Weights | None = None
-    # These two are no part of a stored outcome.
-    transcript: Transcript = field(default_factory=dict, compare=False)  # on the subset
-    seconds: dict[str, float] = field(default_factory=dict, compare=False)  # by phase

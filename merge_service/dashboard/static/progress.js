@@ -20,7 +20,7 @@ export function progressView(id, refresh) {
   const sizesNote = h("p.muted");
   const byCluster = h("div.stack", card(null, h("div.heading", h("h2", "By cluster"), picker), charts.clusters), card("Where the candidates are", sizesNote, charts.sizes));
   const fit = fitCard(id);
-  const content = h("div.stack", card("Score on the subset", charts.all), fit.element, byCluster);
+  const content = h("div.stack", card("Score on the subset", charts.all), byCluster, fit.element);
   const missing = h("div");
 
   async function update({ job, overview, result }) {

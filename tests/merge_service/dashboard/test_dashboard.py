@@ -234,16 +234,14 @@ def test_a_fit_is_shown_in_progress_recipes_and_the_report(page, service, tmp_pa
     enter(page, service, f"jobs/{job_id}/progress")
     expect(page.get_by_text("Estimate if it ended now")).to_be_visible()
     assert drawn(page)["Estimate for the delivered merge"]["y"] == [g.estimate for g in generations]
-    assert drawn(page, 1)["Cluster 0"]["x"][-1] == result.examples
-    page.screenshot(path="/tmp/progress.png", full_page=True)
+    assert drawn(page, 3)["Cluster 0"]["x"][-1] == result.examples
     page.goto(f"{service.url}/#/jobs/{job_id}/recipes")
     change = result.selected.weights[0][0] - result.selected.fitted_from[0][0]
-    changes = page.get_by_role("table", name="Changes by the fit of cluster 0")
+    changes = page.get_by_role("region", name="Changes by the fit of cluster 0")
     expect(changes.locator("td").first).to_have_text(f"{change:.2f}")
-    page.screenshot(path="/tmp/recipes.png", full_page=True)
     (tmp_path / "report.html").write_text(service.client.report(job_id), encoding="utf-8")
     page.goto(f"{(tmp_path / 'report.html').as_uri()}#/jobs/{job_id}/progress")
-    assert drawn(page, 1)["Cluster 0"]["x"][-1] == result.examples
+    assert drawn(page, 3)["Cluster 0"]["x"][-1] == result.examples
 
 
 def test_every_view_fits_a_narrow_dark_window(page, service, job_id):

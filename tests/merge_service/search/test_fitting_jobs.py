@@ -111,7 +111,7 @@ def test_three_tasks_can_be_searched_on_2000_answers(tmp_path):
 def test_a_budget_that_is_too_small_is_refused_before_any_baseline(service, tmp_path):
     before = len(service.client.jobs())
     with pytest.raises(InputError, match=r"budget\.answers: a search of one generation"):
-        service.client.submit(fitting_job(tmp_path, 100))
+        service.client.submit(fitting_job(tmp_path, 40))
     assert len(service.client.jobs()) == before
 
 

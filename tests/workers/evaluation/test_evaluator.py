@@ -27,7 +27,8 @@ from tests.models import (
     write_rows,
 )
 from workers.errors import InputError
-from workers.evaluation.questions import build_splits, share_out
+from workers.evaluation.questions import build_splits
+from workers.evaluation.subsets import share_out
 from workers.models.pretrained import load_tokenizer
 from workers.plan import RankSettings, Work
 from workers.rank import Rank
