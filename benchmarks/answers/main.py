@@ -1,6 +1,6 @@
-"""Test score against answers generated: `auto` beside the searches on fixed questions.
+"""Test score against answers generated: `auto` beside CMA-ES on all questions.
 
-The toy families take about 40 minutes of one core, and `--families demo` about a minute and a half
+The toy families take about half an hour of one core, and `--families demo` about a minute and a half
 for each run. Given again, it goes on where it was.
 """
 

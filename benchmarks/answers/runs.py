@@ -29,17 +29,16 @@ DEMO = "demo"
 
 @dataclass(frozen=True)
 class Setting:
-    """A row of the benchmark. A start or a grouping that it leaves out is the family's own."""
+    """A row of the benchmark. Without a grouping, it has the family's own."""
 
     optimizer: str = "auto"
     fit: str | None = None
     answers: int | None = None
     subset: int | None = None
-    start: tuple[float, float] | None = None
     grouping: Grouping | None = None
 
     def sections(self, start: tuple[float, float]) -> dict:
-        optimizer = {"name": self.optimizer, "init_range": self.start or start, "fit": self.fit}
+        optimizer = {"name": self.optimizer, "init_range": start, "fit": self.fit}
         if self.subset:
             optimizer |= {"population": POPULATION, "generations": GENERATIONS}
         grouping = {"merge": vars(self.grouping)} if self.grouping else {}
@@ -50,7 +49,6 @@ NEAR_ZERO = (-0.1, 0.1)
 FULL = "CMA-ES on all questions"
 SETTINGS = {
     "references, 2,048": Setting(fit="references", answers=2048),
-    "references, 2,048, from near zero": Setting(fit="references", answers=2048, start=NEAR_ZERO),
     "references, 2,048, one group of layers": Setting(
         fit="references", answers=2048, grouping=Grouping(4)
     ),
@@ -60,7 +58,6 @@ SETTINGS = {
     "own, 8,192": Setting(fit="own", answers=8192),
     "none, 2,048": Setting(fit="none", answers=2048),
     "none, 8,192": Setting(fit="none", answers=8192),
-    "SchedPol": Setting("schedpol", subset=64),
     FULL: Setting("cma_es", subset=TRAIN),
 }
 

@@ -3,7 +3,7 @@
     python benchmarks/experts/main.py --data DATA --out runs/experts
 
 DATA holds clinc150.json, clinc150_domains.json, banking77_train.csv and e2e_dev.csv as published.
-It takes about an hour and a quarter on two cores. Given again, it goes on where it was.
+It takes about two hours on two cores. Given again, it goes on where it was.
 """
 
 import argparse
