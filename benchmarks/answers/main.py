@@ -1,7 +1,7 @@
 """Test score against answers generated: `auto` beside CMA-ES on all questions.
 
-The toy families take about half an hour of one core, and `--families demo` about a minute and a half
-for each run. Given again, it goes on where it was.
+The toy families take about half an hour of one core, and `--families demo` up to a minute
+and a half for each run. Given again, it goes on where it was.
 """
 
 import argparse
