@@ -51,8 +51,8 @@ def choose_by_halving(
     ]
     # If the answers do not go round, the last of these are left out.
     offers = [centres[0], *fallbacks, *earlier[:1], *centres[1:], *earlier[1:]]
-    distinct = list({repr(offer.weights): offer for offer in reversed(offers)}.values())
-    offers = [offer for offer in offers if any(offer is each for each in distinct)]
+    merges = [offer.weights for offer in offers]
+    offers = [offer for at, offer in enumerate(offers) if offer.weights not in merges[:at]]
     turn = len(search.members) // job.spec.optimizer.population
     winner = _halve(job, offers, scoring, turn)
     by_cluster = {offer.cluster: offer for offer in (*centres, winner)}

@@ -62,7 +62,7 @@ class FittedAuto(Auto):
         self._undoings = 0
         self._emphasis = np.ones(len(job.train.tasks))
         self._blanks = self._informative = 0  # generations in a row with no score; others in all
-        self._abandoned: list[Weights] = []
+        self._abandoned: list[Weights] = []  # the last centre that re-seeding left, if any
         self._examples = 0
         self._scores: list[float] = []  # of the centre
         self._has_undone = False
@@ -113,7 +113,7 @@ class FittedAuto(Auto):
 
     def fallbacks(self) -> list[Weights]:
         trusted = [] if self._trusted is None else self._as_points(self._trusted[None])
-        return trusted + self._abandoned[-1:]
+        return trusted + self._abandoned
 
     def fit(self, material: Material, examples: int, take_gradients: TakeGradients) -> None:
         if not material or self._undoings >= _MOST_UNDOINGS:
@@ -129,10 +129,10 @@ class FittedAuto(Auto):
             return
         steps = min(_MOST_STEPS, examples // STEP_EXAMPLES)
         size = min(examples // steps, known)
+        if self._trusted is None:
+            self._trusted = self._mean
+            self._start = self._as_points(self._mean[None])[0]
         for step in range(steps):
-            if self._trusted is None:
-                self._trusted = self._mean
-                self._start = self._start or self._as_points(self._mean[None])[0]
             lessons = self._curriculum.lessons(size, self._emphasis)
             (gradient,) = take_gradients([step_at(self._job, 0, self._mean, lessons)])
             self._mean = self._ascent.moved(self._mean, gradient, self._rate(step / steps))
@@ -169,7 +169,7 @@ class FittedAuto(Auto):
     def tell(self, candidates: Sequence[Weights], scores: Sequence[float | None]) -> list[int]:
         """A search starts anew only when it has scored nothing for longer than it had scored."""
         if self._is_lost and self._informative and len(set(scores) - {None}) > 1:
-            self._abandoned += self._as_points(self._mean[None])
+            self._abandoned = self._as_points(self._mean[None])
         labels = super().tell(candidates, scores)
         self._blanks = self._blanks + 1 if self._is_lost else 0
         self._informative += not self._is_lost
