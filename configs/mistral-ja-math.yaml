@@ -37,7 +37,6 @@ train:
 
         問題：{question}
         解答：
-      stop: ["\n問題："]
       scorer: number  # last_digits is the rule behind the published scores
       language: ja
       max_new_tokens: 1024

@@ -1,13 +1,15 @@
 """Results and statuses as text, for the terminal and for the model card."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from datetime import timedelta
 
-from merge_service.results import Result, Scores, Status
+from merge_service.results import Result, Scores, Status, TaskScoring
 
 MISSES_A_FLOOR = "The merge misses a floor on the training set"
 NO_BETTER = "The merge is no better than a baseline"
+LENGTHS = "Scores without a length penalty, and the mean length of an answer"
 _ENDINGS = {
     "generations": "The search ran all its generations.",
     "budget.answers": "The search ended because budget.answers paid for no further generation.",
@@ -19,14 +21,8 @@ _ENDINGS = {
 
 def score_rows(result: Result) -> list[list[str]]:
     """A header, a row for each optimum, and a row for each baseline."""
-    mark = " (selected)" if result.final else " (best so far)"
-    named: list[tuple[str, Scores]] = [
-        (f"cluster {optimum.cluster}{mark if optimum.selected else ''}", optimum)
-        for optimum in result.optima
-    ]
-    named += [(baseline.name, baseline) for baseline in result.baselines]
     rows = [["Model", "Subset", "Train", "Test", "95% interval"]]
-    for name, scores in named:
+    for name, scores in _named(result):
         cells = [
             "failed" if score is None and scores.error else format_score(score)
             for score in (scores.subset_score, scores.train_score, scores.test_score)
@@ -34,6 +30,38 @@ def score_rows(result: Result) -> list[list[str]]:
         interval = " to ".join(map(format_score, scores.test_interval or [None]))
         rows.append([name, *cells, interval])
     return rows
+
+
+def length_rows(result: Result) -> list[list[str]]:
+    """Each model's plain score and mean answer length, if a task has thoughts or a penalty."""
+    if not any(each.length_penalty or each.thought_end for each in result.scoring):
+        return []
+    rows = [["Model", "Train", "Tokens", "Test", "Tokens"]]
+    for name, each in _named(result):
+        scores = map(format_score, (each.train_plain_score, each.test_plain_score))
+        lengths = (
+            "-" if n is None else f"{n:,.1f}"
+            for n in (each.train_answer_tokens, each.test_answer_tokens)
+        )
+        rows.append([name, *itertools.chain(*zip(scores, lengths, strict=True))])
+    return rows
+
+
+def _named(result: Result) -> list[tuple[str, Scores]]:
+    mark = " (selected)" if result.final else " (best so far)"
+    optima = [(f"cluster {each.cluster}{mark * each.selected}", each) for each in result.optima]
+    return [*optima, *((baseline.name, baseline) for baseline in result.baselines)]
+
+
+def scoring_notes(scoring: Sequence[TaskScoring]) -> list[str]:
+    """Say how the tasks are scored. Those that are scored alike share a sentence."""
+    alike: dict[str, dict[str, None]] = {}
+    for each in scoring:
+        alike.setdefault(each.rule, {})[each.task] = None
+    return [
+        f"{', '.join(tasks)} {'are' if len(tasks) > 1 else 'is'} scored by {rule}."
+        for rule, tasks in alike.items()
+    ]
 
 
 def front_rows(result: Result) -> list[list[str]]:

@@ -14,7 +14,9 @@ ChosenBy = Literal["training set", "search"]
 EndedBy = Literal["generations", "budget.answers", "budget.evaluations", "budget.hours", "request"]
 UNFINISHED: tuple[State, State] = ("queued", "running")
 _REPORTED = "How many questions the training scores are of, if that is a sample."
-_CUT_OFF = "The share of the written answers that ran into max_new_tokens."
+_CUT_OFF = "The share of the written answers that were cut off."
+_PLAIN = "The score without any length penalty."
+_TOKENS = "The mean length of the written answers, thoughts included."
 
 
 class Reply(BaseModel):
@@ -67,6 +69,19 @@ class TaskFit(Reply):
     fit: Fit
 
 
+class TaskScoring(Reply):
+    """How one task is scored."""
+
+    section: Literal["train", "test"]
+    task: str = Field(examples=["mgsm_native_cot_ja"])
+    metric: str = Field(description="Or a table's scorer.", examples=["exact_match"])
+    filter: str | None = Field(description="Null for a table.", examples=["flexible-extract"])
+    version: str | None = Field(description="Of an lm-eval task or group.", examples=["4.0"])
+    thought_end: str | None = Field(description="The answer is what follows it.")
+    length_penalty: float
+    rule: str = Field(description="All of this in words.")
+
+
 class Overview(Reply):
     """What a job will do, as far as it can be known before any weights are loaded."""
 
@@ -94,6 +109,7 @@ class Overview(Reply):
     workers: WorkerShape | None = Field(description="Null while the cluster has no node for it.")
     disk_bytes: int = Field(description="For the model and the stored scores.")
     warnings: list[Problem]
+    scoring: list[TaskScoring] = []
 
 
 class Scores(Reply):
@@ -107,6 +123,10 @@ class Scores(Reply):
     test_task_scores: list[float]
     train_cut_off: float | None = Field(None, description=_CUT_OFF)
     test_cut_off: float | None = Field(None, description=_CUT_OFF)
+    train_plain_score: float | None = Field(None, description=_PLAIN)
+    test_plain_score: float | None = Field(None, description=_PLAIN)
+    train_answer_tokens: float | None = Field(None, description=_TOKENS)
+    test_answer_tokens: float | None = Field(None, description=_TOKENS)
     error: str | None = None
 
 
@@ -176,6 +196,7 @@ class Result(Reply):
     ended_by: EndedBy | None = None
     no_better_than: str | None = Field(None, description="A baseline that the merge does not beat.")
     lines: list[Line] = Field([], description="Between the optima, with `optimizer.refine`.")
+    scoring: list[TaskScoring] = Field([], description="Of the training and then the test tasks.")
 
     @property
     def selected(self) -> Optimum:

@@ -17,7 +17,7 @@ from workers.models.locate import locate
 from workers.models.merged_config import merged_config
 from workers.plan import Grouping, MergePlan, QuestionPlan, TaskPlan
 from workers.spec import TableTask
-from workers.tables import read_table
+from workers.tables import read_content
 
 DEMO = JOB_FILE.parent
 DEMO_MODELS = [DEMO / "models" / n for n in ("base", "english-add", "english-multiply", "japanese")]
@@ -116,12 +116,14 @@ def edit_tensors(folder, change):
     (folder / "edited").replace(folder / "model.safetensors")
 
 
+def task_plan(spec):
+    table = read_content("task", spec) if isinstance(spec, TableTask) else None
+    return TaskPlan("task", spec, table.pairs if table else (), table)
+
+
 def question_plan(train, test=(), subset=8, seed=0, tokenizer=None):
     def plans(specs):
-        return tuple(
-            TaskPlan("task", spec, read_table("task", spec) if isinstance(spec, TableTask) else ())
-            for spec in specs
-        )
+        return tuple(map(task_plan, specs))
 
     return QuestionPlan(plans(train), plans(test), subset, seed, tokenizer)
 

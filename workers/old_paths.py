@@ -100,6 +100,7 @@ OLD_PATHS = OldPaths(
         "stored": "models.tensor_files",
         "streaming": "merging.stream_to_disk",
         "task_loading": "evaluation.task_loading",
+        "task_loading.load_tasks": "retired.load_tasks",
         "vocabulary": "models.vocabulary",
     },
 )

@@ -25,6 +25,14 @@ Transcript = dict[str, str]
 Fit = Literal["references", "own", "none"]
 
 
+# The version of the rules by which tasks are posed and scored. A job keeps the one that it began
+# with. "Jobs from earlier releases" in docs/scoring.md says how the versions differ.
+SCORING_RULES = 2
+
+# What stands between a question's accepted answers where they are shown as one reference.
+BETWEEN_ANSWERS = "\nor: "
+
+
 def snap_density(density: float) -> float:
     """Round a density to whole hundredths, from 0.01 to 1."""
     return min(DENSITY_STEPS, max(1, round(density * DENSITY_STEPS))) / DENSITY_STEPS
@@ -70,13 +78,43 @@ class MergePlan:
 
 
 @dataclass(frozen=True)
+class Row:
+    """One question of a table, ready to be posed."""
+
+    question: str  # all that the row puts into the prompt, as a person would read it
+    prompt: str
+    answers: tuple[str, ...]  # each counts as right
+    solution: str = ""  # a whole reply to learn from
+    turns: tuple[tuple[str, str], ...] = ()  # of a chat: each role and text before the prompt
+    choices: tuple[str, ...] = ()  # the continuations to compare, among which `answers` are
+
+
+@dataclass(frozen=True)
+class TableContent:
+    """A table as it has been read."""
+
+    rows: tuple[Row, ...]
+    examples: tuple[Row, ...]
+    stops: tuple[str, ...]
+    scorer: str
+    form: Literal["plain", "alpaca", "choice texts", "choice letters"] = "plain"
+    is_chat: bool = False  # then it needs the chat template, whatever the job says
+
+    @property
+    def pairs(self) -> tuple[tuple[str, str], ...]:
+        """Each question with its first answer."""
+        return tuple((row.question, row.answers[0]) for row in self.rows)
+
+
+@dataclass(frozen=True)
 class TaskPlan:
-    """A task. A table's (question, answer) rows travel with it, so no worker needs the file."""
+    """A task. A table's rows travel with it, so no worker needs the file."""
 
     key: str
     spec: "Task"
-    rows: tuple[tuple[str, str], ...] = ()
-    solutions: tuple[str, ...] = ()  # each row's worked solution, if the job learns from them
+    rows: tuple[tuple[str, str], ...] = ()  # a table's questions and answers
+    table: TableContent | None = None  # the same rows in full, if they have more than that
+    rules: int = SCORING_RULES
 
 
 @dataclass(frozen=True)
@@ -177,6 +215,15 @@ class RightAnswer(NamedTuple):
     answer: str  # its tokens, in a form that only workers read
 
 
+class FilterScore(NamedTuple):
+    """What a task would have scored with another of its filters, before any length penalty."""
+
+    task: int
+    filter: str
+    score: float
+    own_score: float
+
+
 @dataclass(frozen=True)
 class Work:
     """A merge, and the questions to score it on, or else the lessons to take its gradient on."""
@@ -188,6 +235,7 @@ class Work:
     turns: int = 1  # how many subsets, from `turn` on, are scored together
     keeps_right: bool = False  # whether to return the right answers of tasks with `fit: own`
     lessons: tuple[Lesson, ...] = ()
+    tries_filters: bool = False  # whether to score the subset by the tasks' other filters too
 
 
 @dataclass(frozen=True)
@@ -209,3 +257,7 @@ class Outcome:
     right: tuple[RightAnswer, ...] = ()
     # Of work with lessons: how its objective, which is then `score`, changes with each weight.
     gradient: Weights | None = None
+    plain_score: float | None = None  # `score` without any length penalty
+    answer_tokens: float | None = None  # the mean length of the written answers, thoughts included
+    endless_thoughts: int = 0  # how many of the answers never left their thought
+    other_filters: tuple[FilterScore, ...] = ()

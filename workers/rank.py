@@ -92,8 +92,14 @@ class Rank:
 
     def _evaluate(self, work: Work) -> Outcome:
         try:
-            split, earlier = work.split, work.earlier
-            return self.evaluator.score(split, earlier, work.turn, work.turns, work.keeps_right)
+            return self.evaluator.score(
+                work.split,
+                work.earlier,
+                work.turn,
+                work.turns,
+                work.keeps_right,
+                work.tries_filters,
+            )
         except Exception as error:
             return _failure(error)
 

@@ -2,7 +2,7 @@
 
 import codecs
 import difflib
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BaseModel,
@@ -16,10 +16,17 @@ from pydantic import (
 from pydantic_core import PydanticCustomError
 
 from workers.errors import suggest
+from workers.prompt_text import in_both_widths, leads, placeholders
 from workers.scorers import SCORERS
 
 Text = Annotated[str, Field(min_length=1, max_length=1000, pattern=r"^[^\x00]*$")]
 Prose = Annotated[str, Field(min_length=1, max_length=200_000)]
+Columns = Annotated[
+    Annotated[Text, Tag("<one>")]
+    | Annotated[list[Text], Field(min_length=1, max_length=26), Tag("<several>")],
+    Discriminator(lambda value: "<several>" if isinstance(value, list | tuple) else "<one>"),
+]
+AnswerAs = Literal["text", "letter", "label", "index_from_0", "index_from_1"]
 
 
 class Section(BaseModel):
@@ -31,7 +38,7 @@ class Section(BaseModel):
     @classmethod
     def _refuse_unknown_keys(cls, data: Any) -> Any:
         for key in data if isinstance(data, dict) else ():
-            if key not in cls.model_fields:
+            if key not in cls.model_fields and cls.model_config["extra"] == "forbid":
                 name = str(key)[:60].encode(errors="replace").decode()
                 meant = difflib.get_close_matches(name, cls.model_fields, n=1)
                 context = {"key": name, "hint": suggest(name, cls.model_fields), "meant": meant}
@@ -47,14 +54,29 @@ class _Task(Section):
     truncate: bool = False
     weight: float = Field(1.0, gt=0)
     floor: float | None = None
+    name: Text | None = None
+    thinking: bool | None = None
+    thought_markers: list[Text] | None = None
+    length_penalty: float = Field(0.0, ge=0, lt=1)
+
+    @field_validator("thought_markers")
+    @classmethod
+    def _are_a_start_and_an_end(cls, markers: list[str] | None) -> list[str] | None:
+        bare = [marker.strip() for marker in markers or ()]
+        if bare and not (len(bare) == len(set(bare)) == 2 and all(bare)):
+            raise ValueError("give a start and another end, as in [<think>, </think>], or [].")
+        return markers and bare
 
 
 class Example(Section):
-    """A question and its answer, shown to the model before the real question."""
+    """A question and its answer, shown to the model before the real question.
 
-    model_config = ConfigDict(coerce_numbers_to_str=True)
+    Its further keys are the other columns that the prompt or `choices` names.
+    """
 
-    question: Prose
+    model_config = ConfigDict(coerce_numbers_to_str=True, extra="allow")
+
+    question: Prose | None = None
     answer: Prose
 
 
@@ -68,7 +90,7 @@ class TableTask(_Task):
     columns: list[Text] | None = None
     encoding: Text | None = None
     question: Text = "question"
-    answer: Text = "answer"
+    answer: Columns = "answer"
     solution: Text | None = None
     prompt: Prose = "{question}"
     examples: list[Example] = []
@@ -76,21 +98,30 @@ class TableTask(_Task):
     language: Text | None = None
     stop: list[Text] | None = None
     max_new_tokens: int = Field(256, ge=1)
+    choices: Columns | None = None
+    answer_as: AnswerAs | None = None
 
     @property
     def stops(self) -> list[str]:
         """By default, the start of a new question: the prompt's last line before {question}."""
         if self.stop is not None or self.chat_template:
             return self.stop or []
-        lead = self.prompt.partition("{question}")[0].rstrip().rpartition("\n")[2]
-        # A rule, a bullet or ### may well stand in an answer.
-        return [f"\n{lead}"] if any(character.isalpha() for character in lead) else []
+        return in_both_widths(leads(self.prompt, ["question"]))
+
+    @model_validator(mode="after")
+    def _uses_its_keys(self) -> Self:
+        if self.answer_as and not self.choices:
+            raise ValueError("`answer_as` is for multiple choice, so it needs `choices`.")
+        for key in ("scorer", "language", "stop", "solution", "max_new_tokens", "length_penalty"):
+            if self.choices and getattr(self, key) != type(self).model_fields[key].default:
+                raise ValueError(f"with `choices` nothing is written, so remove `{key}`.")
+        return self
 
     @field_validator("prompt")
     @classmethod
-    def _holds_the_question(cls, prompt: str) -> str:
-        if "{question}" not in prompt:
-            raise ValueError("it must contain {question}, where each question is put.")
+    def _holds_a_question(cls, prompt: str) -> str:
+        if not placeholders(prompt):
+            raise ValueError("it must contain {question}, or another column's name in braces.")
         return prompt
 
     @field_validator("scorer")

@@ -19,7 +19,7 @@ _EXAMPLE = {
     "models": {"base": "owner/base", "finetunes": ["owner/maths", "owner/japanese"]},
     "optimizer": {"population": 32, "generations": 20},
     "train": {"tasks": [{"dataset": "owner/questions", "prompt": "Q: {question}\nA:"}]},
-    "test": {"tasks": [{"task": "mgsm_native_cot_ja"}]},
+    "test": {"tasks": [{"task": "mgsm_native_cot_ja", "filter": "flexible-extract"}]},
 }
 # The routes read a job themselves, to take YAML and to report all that is wrong at once.
 _JOB = {"schema": {"$ref": _REFERENCE.format(model="Job")}, "example": _EXAMPLE}

@@ -9,7 +9,7 @@ from merge_service.store.jobs import StoredJob
 
 # They do not enter into a score, or only through a task's fingerprint.
 _FREE_SECTIONS = {"name", "workers", "budget"}
-_FREE_KEYS = {"encoding", "stop", "truncate", "allow_overlap"}
+_FREE_KEYS = {"name", "encoding", "stop", "truncate", "allow_overlap"}
 # A source or a table may move, as its fingerprint vouches for it.
 _LOCATIONS = {"base", "finetunes", "tokenizer", "dataset"}
 

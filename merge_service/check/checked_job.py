@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Self
 
 from merge_service.job.baselines import baseline_points
 from merge_service.job.lines import line_answers
+from merge_service.job.names import finetune_names
 from merge_service.job.objectives import front_offers, offer_count, training_tasks
-from merge_service.job.space import finetune_names, searches_density
-from merge_service.results import ChosenBy, Overview, Problem, TaskFit, WorkerShape
+from merge_service.job.space import searches_density
+from merge_service.results import ChosenBy, Overview, Problem, TaskFit, TaskScoring, WorkerShape
 from merge_service.spec import Job
 from merge_service.strategies.fitting import Material
 from merge_service.strategies.strategy import Allowance, Strategy, strategy_class
@@ -74,6 +75,8 @@ class CheckedJob(CheckedMerge):
     workers: WorkerShape | None = None
     material: Material = field(default_factory=Material)
     allowance: Allowance = field(default_factory=Allowance)
+    scoring: Sequence[TaskScoring] = ()
+    has_other_test_filters: bool = False
 
     @property
     def _dtype(self) -> str:
@@ -177,4 +180,5 @@ class CheckedJob(CheckedMerge):
             workers=self.workers,
             disk_bytes=self.disk_bytes,
             warnings=list(self.warnings),
+            scoring=list(self.scoring),
         )

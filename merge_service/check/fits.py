@@ -38,7 +38,8 @@ def _fit_of(
     task: BuiltTask, wanted: Fit | None, usable: int, has_texts: bool, findings: Findings
 ) -> Fit:
     key = task.plan.key
-    writes = any(each.questions[0][0].request_type == "generate_until" for each in task.sets)
+    # Without a score for each answer, it could not be said which of its own are right.
+    writes = task.has_question_scores and any(each.writes for each in task.sets)
     if wanted == "own" and writes:
         if isinstance(task.plan.spec, TableTask) and task.plan.spec.solution:
             findings.add(f"{key}.solution: `fit: own` does not read it.", tolerated=True)

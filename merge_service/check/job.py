@@ -26,7 +26,7 @@ from workers.memory import Footprint
 from workers.methods import METHODS
 from workers.methods.thinning import Trim
 from workers.models.layout import find_layout
-from workers.plan import QuestionPlan, Split
+from workers.plan import SCORING_RULES, QuestionPlan, Split
 
 # Loading a task seeds the global generators, and building an empty model patches torch.
 _ONE_AT_A_TIME = threading.Lock()
@@ -58,8 +58,9 @@ def check_job(
 ) -> CheckedJob:
     """Check a job whose paths are absolute. It raises all problems at once, with `findings`.
 
-    A `stored` job keeps its strategy's version and its plan, and gives `commits`, which hold its
-    hub models to where they stood. A problem that a key could have allowed is then only a warning.
+    A `stored` job keeps its strategy's version, its scoring rules and its plan. It gives `commits`,
+    which hold its hub models to where they stood. A problem that a key could have allowed is then
+    only a warning.
     """
     site, findings = site or Site(), findings or Findings()
     version = latest_version(job.optimizer.name)
@@ -71,7 +72,10 @@ def check_job(
             job.models, job.merge, job.seed, site.access, commits or {}, findings
         )
         tolerant, fits = commits is not None, strategy.takes_gradients(job)
-        tasks = check_tasks(job, site.access, sources, findings, tolerant, fits)
+        rules = stored.rules if stored else SCORING_RULES
+        tasks = check_tasks(
+            job, site.access, sources, findings, tolerant, fits, rules, strategy.asks_new_questions
+        )
         if not stored:
             job = job.sized(strategy.sizes_with(job, tasks.material))
         clusters = _check_strategy(job, version, findings)
@@ -98,6 +102,8 @@ def check_job(
         chosen_by=chosen_by,
         material=tasks.material,
         allowance=allowance,
+        scoring=tasks.scoring,
+        has_other_test_filters=tasks.has_other_test_filters,
     )
     # With a source or a task left out, these can only be too lenient.
     with findings.noting():

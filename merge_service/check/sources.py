@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from transformers import PreTrainedModel
 
 from merge_service.check.access import Access
-from merge_service.job.space import finetune_names
+from merge_service.job.names import finetune_names, numbered_folders
 from merge_service.spec import Merge, Models
 from workers.errors import Findings, InputError, suggest
 from workers.methods import METHODS
@@ -102,9 +102,11 @@ def _plan_method(merge: Merge, count: int, seed: int, findings: Findings) -> Mer
 
 def _tokenizer_key(models: Models) -> str:
     short = ["base", *finetune_names(models.finetunes)]
-    for (key, name), nickname in zip(models.by_key.items(), short, strict=True):
-        if models.tokenizer in (name, nickname):
-            return key
+    numbered = ["base", *numbered_folders(models.finetunes)]
+    for names in (models.by_key.values(), numbered, short):
+        for key, name in zip(models.by_key, names, strict=True):
+            if models.tokenizer == name:
+                return key
     raise InputError(
         f"models.tokenizer: it must name the base or a finetune. {suggest(models.tokenizer, short)}"
     )

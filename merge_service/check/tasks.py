@@ -1,25 +1,35 @@
 """The check of a job's tasks: that they load, fit the context, and keep the test apart."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self
 
 from merge_service.check.access import Access
 from merge_service.check.fits import check_fits
+from merge_service.check.scoring_rules import (
+    corrections,
+    note_unknown_thoughts,
+    note_whole_set_metrics,
+    scoring_of,
+)
 from merge_service.check.sources import CheckedSources
 from merge_service.job_file import UPLOAD
+from merge_service.results import TaskScoring
 from merge_service.spec import Job
+from merge_service.store.jobs import RULES_KEY
 from merge_service.strategies.fitting import Material
 from workers.errors import Findings, InputError
 from workers.evaluation.lengths import Lengths, Ruler, most_of
 from workers.evaluation.overlap import seen_in_training
 from workers.evaluation.questions import BuiltTask, build_task
 from workers.evaluation.subsets import drawn
+from workers.evaluation.trial import try_scoring
 from workers.models.pretrained import load_tokenizer
-from workers.plan import QuestionPlan, ShownQuestion, Source, Split, TaskPlan
+from workers.plan import SCORING_RULES, QuestionPlan, ShownQuestion, Source, Split, TaskPlan
 from workers.spec import TableTask, Task
-from workers.tables import read_with_solutions
+from workers.tables import read_content
 
 
 @dataclass(frozen=True)
@@ -34,6 +44,8 @@ class CheckedTasks:
     shown: dict[str, list[ShownQuestion]]
     material: Material = field(default_factory=Material)
     learnt: Lengths | None = None  # those of the training tasks, if the job takes gradients
+    scoring: list[TaskScoring] = field(default_factory=list)
+    has_other_test_filters: bool = False
 
     def drawing(self, subset: int, reported: int | None) -> Self:
         """The same tasks with the subset's size, and any sample to report training scores on."""
@@ -57,6 +69,8 @@ def check_tasks(
     findings: Findings,
     tolerant: bool,
     takes_gradients: bool = False,
+    rules: int = SCORING_RULES,
+    compares_questions: bool = False,
 ) -> CheckedTasks:
     """Load the tasks and note their problems. With `tolerant`, overlap and length only warn."""
     if job.train.subset < len(job.train.tasks):
@@ -70,18 +84,24 @@ def check_tasks(
     if sources:
         tokenizer = sources.plan.sources[sources.plan.tokenizer]
         ruler = Ruler(sources.model.config, load_tokenizer(tokenizer))
-    train = _build("train", job.train.tasks, access, tokenizer, findings)
-    test = _build("test", job.test.tasks, access, tokenizer, findings)
+    train = _build("train", job.train.tasks, access, tokenizer, findings, rules)
+    test = _build("test", job.test.tasks, access, tokenizer, findings, rules)
     lengths = {"": Lengths()}
     for task in train + test:
         with findings.noting():
             if ruler:
                 lengths[task.plan.key] = ruler.measure(task)
                 _note_overlong(task, ruler, findings, tolerant)
+    if sources:
+        note_unknown_thoughts(sources.plan, train + test, findings)
+    if compares_questions:
+        note_whole_set_metrics(train, findings)
     for task in test:
         _note_overlap(task, train, findings, tolerant or job.test.allow_overlap)
     material, learnt = Material(), None
     fingerprints = {task.plan.key: task.fingerprint for task in train + test}
+    if rules > 1:
+        fingerprints[RULES_KEY] = str(rules)
     if takes_gradients:
         learnt = most_of(each for key, each in lengths.items() if not key.startswith("test"))
         material, texts = check_fits(job, train, learnt, ruler, findings)
@@ -101,6 +121,8 @@ def check_tasks(
         shown={"train": _shown(train), "test": _shown(test)},
         material=material,
         learnt=learnt if material else None,
+        scoring=scoring_of("train", train) + scoring_of("test", test),
+        has_other_test_filters=any(each.other_filters for task in test for each in task.sets),
     )
 
 
@@ -114,25 +136,62 @@ def _build(
     access: Access | None,
     tokenizer: Source | None,
     findings: Findings,
+    rules: int,
 ) -> list[BuiltTask]:
     built = []
-    for index, task in enumerate(tasks):
+    for index, spec in enumerate(tasks):
         with findings.noting():
-            # Without a usable base, it cannot be said whether there is a template.
-            known = task if tokenizer else task.model_copy(update={"chat_template": False})
-            plan = _plan(f"{section}.tasks[{index}]", known, access, findings)
-            built.append(build_task(plan, tokenizer))
+            load = partial(_load, f"{section}.tasks[{index}]", spec, access, tokenizer)
+            task = load(findings, rules)
+            if rules < SCORING_RULES:
+                _note_earlier_rules(task, partial(load, Findings(), SCORING_RULES), findings)
+            else:
+                try_scoring(task)
+            for note in task.notes:
+                findings.add(note, tolerated=True)
+            built.append(task)
     return built
 
 
-def _plan(key: str, task: Task, access: Access | None, findings: Findings) -> TaskPlan:
-    admitted = access.admit_task(key, task) if access else task
-    if not (isinstance(task, TableTask) and isinstance(admitted, TableTask)):
-        return TaskPlan(key, admitted)
-    if admitted.dataset.startswith(UPLOAD):
-        raise InputError(f"{key}.dataset: an upload exists only on its service. Give the file.")
-    known_as = task.dataset.partition("/")[2] if admitted is not task else task.dataset
-    return TaskPlan(key, task, *read_with_solutions(key, admitted, known_as, findings))
+def _load(
+    key: str,
+    spec: Task,
+    access: Access | None,
+    tokenizer: Source | None,
+    findings: Findings,
+    rules: int,
+) -> BuiltTask:
+    admitted = access.admit_task(key, spec) if access else spec
+    plan = TaskPlan(key, admitted, rules=rules)
+    if isinstance(spec, TableTask) and isinstance(admitted, TableTask):
+        if admitted.dataset.startswith(UPLOAD):
+            raise InputError(f"{key}.dataset: an upload exists only on its service. Give the file.")
+        known_as = spec.dataset.partition("/")[2] if admitted is not spec else spec.dataset
+        table = read_content(key, admitted, known_as, findings, rules)
+        is_chat = spec.chat_template or table.is_chat
+        spec = spec.model_copy(update={"chat_template": is_chat})
+        plan = TaskPlan(key, spec, table.pairs, table, rules)
+    if tokenizer is None:
+        # Without a usable base, it cannot be said whether there is a template.
+        as_text = {"chat_template": False, "thinking": None}
+        plan = replace(plan, spec=plan.spec.model_copy(update=as_text))
+    return build_task(plan, tokenizer)
+
+
+def _note_earlier_rules(
+    task: BuiltTask, load_anew: Callable[[], BuiltTask], findings: Findings
+) -> None:
+    try:
+        changed = corrections(task, load_anew())
+        difference = f"This release has corrected {' and '.join(changed)}." * bool(changed)
+    except InputError as refusal:
+        difference = f"This release would refuse it: {refusal}"
+    if difference:
+        findings.add(
+            f"{task.plan.key}: it goes on under the scoring rules that the job began with, so that "
+            f"all its scores compare. {difference} A new job gets the new rules.",
+            tolerated=True,
+        )
 
 
 def _note_unread_solutions(tasks: Sequence[BuiltTask], findings: Findings) -> None:

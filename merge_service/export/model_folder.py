@@ -9,8 +9,16 @@ from merge_service.atomic import staged_folder, write_text
 from merge_service.check.checked_job import CheckedMerge
 from merge_service.export.mergekit_yaml import write_recipe
 from merge_service.export.recipe import make_recipe
-from merge_service.formatting import baseline_note, floor_note, front_rows, score_rows
-from merge_service.job.objectives import task_name
+from merge_service.formatting import (
+    LENGTHS,
+    baseline_note,
+    floor_note,
+    front_rows,
+    length_rows,
+    score_rows,
+    scoring_notes,
+)
+from merge_service.job.names import task_names
 from merge_service.results import Optimum, Result
 from workers.models.locate import is_folder
 from workers.plan import Weights
@@ -44,7 +52,7 @@ def make_card(job: CheckedMerge, result: Result, optimum: Optimum) -> str:
     if on_hub := [source.location for source in job.merge.sources if not is_folder(source)]:
         metadata["base_model"] = on_hub
     base_name = Path(base.location).name if is_folder(base) else base.location
-    tested = ", ".join(map(task_name, spec.test.tasks))
+    tested = ", ".join(task_names(spec.test.tasks))
     paragraphs = [
         f"---\n{yaml.safe_dump(metadata)}---",
         f"# {spec.name}",
@@ -53,7 +61,7 @@ def make_card(job: CheckedMerge, result: Result, optimum: Optimum) -> str:
         "## Scores",
         f"`{spec.optimizer.name}` scored {result.evaluations:,} candidates on "
         f"{job.sizes['subset']:,} of the {job.sizes['train']:,} training questions "
-        f"({', '.join(map(task_name, spec.train.tasks))}), with seed {spec.seed}. "
+        f"({', '.join(task_names(spec.train.tasks))}), with seed {spec.seed}. "
         f"{'Each generation had other questions. ' * job.strategy.asks_new_questions}"
         f"{_fitting(result)}"
         f"{_standing(result, optimum)} "
@@ -64,6 +72,8 @@ def make_card(job: CheckedMerge, result: Result, optimum: Optimum) -> str:
         ),
         *filter(None, [floor_note(result, optimum), baseline_note(result) * optimum.selected]),
         _table(score_rows(result)),
+        *(note.replace("<", "&lt;") for note in scoring_notes(result.scoring)),
+        *([f"{LENGTHS}:", _table(lengths)] if (lengths := length_rows(result)) else []),
         *(["## The front between the tasks", _table(front_rows(result))] if result.front else []),
         "## Weights",
         _by_group(result, optimum.weights),

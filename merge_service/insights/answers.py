@@ -9,7 +9,7 @@ from merge_service.insights.contenders import Model, WholeSplit, contenders
 from merge_service.results import Page, Reply, Result
 from merge_service.store import Store
 from workers.numbers import last_number
-from workers.plan import Outcome, ShownQuestion
+from workers.plan import BETWEEN_ANSWERS, Outcome, ShownQuestion
 from workers.scorers import SCORERS
 from workers.spec import TableTask, Task
 
@@ -50,7 +50,7 @@ def answers(
         return [n for n, g in groups.items() if len({o.question_scores[index] for o in g}) > 1]
 
     questions = store.questions.of(job_id, split) if outcomes else []
-    tasks = getattr(store.jobs.get(job_id).spec, split).tasks
+    tasks = _as_scored(getattr(store.jobs.get(job_id).spec, split).tasks, result, split)
     found = [i for i in range(len(questions)) if among is None or among in disagreement(i)]
     answered = [
         AnsweredQuestion(
@@ -66,19 +66,33 @@ def answers(
     return AnswerPage(models=models, questions=answered, total=len(found), next_offset=more)
 
 
+def _as_scored(tasks: list[Task], result: Result, split: WholeSplit) -> list[Task]:
+    """The check may have chosen another scorer for a table than the job's default."""
+    scorers = [each.metric for each in result.scoring if each.section == split]
+    settled = [
+        task.model_copy(update={"scorer": scorer}) if isinstance(task, TableTask) else task
+        for task, scorer in zip(tasks, scorers, strict=False)
+    ]
+    return settled or tasks
+
+
 def _answer(outcome: Outcome, index: int, question: ShownQuestion, task: Task) -> Answer:
     text, score = outcome.answers[index], outcome.question_scores[index]
-    fault = why_wrong(text, question.reference, task, index in outcome.cut_off)
     # Where lower is better, the best score is minus zero.
     is_wrong = score == 0 and math.copysign(1, score) > 0
-    return Answer(text=text, score=score, fault=fault if is_wrong else None)
+    is_cut_off = index in outcome.cut_off
+    fault = why_wrong(text, question.reference, task, is_cut_off) if is_wrong else None
+    return Answer(text=text, score=score, fault=fault)
 
 
 def why_wrong(text: str | None, reference: str, task: Task, is_cut_off: bool) -> Fault:
     """Name the likeliest reason why an answer scored nothing."""
-    scorer = task.scorer if isinstance(task, TableTask) else None
-    if scorer and SCORERS[scorer].is_correct(text or "", reference):
-        return "language"
+    scorer = task.scorer if isinstance(task, TableTask) and not task.choices else None
+    # The scorer math is slow, and is asked only where the language could be the reason.
+    if scorer and (scorer != "math" or getattr(task, "language", None)):
+        accepted = reference.split(BETWEEN_ANSWERS)
+        if any(SCORERS[scorer].is_correct(text or "", each) for each in accepted):
+            return "language"
     if is_cut_off:
         return "cut off"
     if scorer in ("number", "last_digits"):

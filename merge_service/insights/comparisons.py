@@ -10,6 +10,7 @@ from merge_service.insights.contenders import Contender, Model, WholeSplit, cont
 from merge_service.results import Reply, Result
 from merge_service.spec import Job
 from merge_service.store import Store
+from workers.plan import Outcome
 
 _SAME_SHARE_OF_RANGE = 0.025
 _FLIPS = 4000
@@ -22,7 +23,9 @@ class Comparison(Reply):
     first: Model
     second: Model
     same_point: bool = Field(description="No weight differs by 2.5% of merge.weight_range.")
-    p_value: float | None = Field(description="Of a paired test. Null until both are scored.")
+    p_value: float | None = Field(
+        description="Of a paired test. Null until both have a score for each question."
+    )
     told_apart: bool | None = Field(description="Whether p_value is under 0.05.")
 
 
@@ -41,10 +44,11 @@ def compare(store: Store, job_id: str, result: Result) -> Comparisons:
     pairs = [(selected, other) for other in everyone if other is not selected]
     if len(optima) <= _MOST_FOR_ALL_PAIRS:
         pairs += itertools.combinations((each for each in optima if each is not selected), 2)
-    shares = _shares(spec, split, store.questions.tasks(job_id, split))
+    tasks = store.questions.tasks(job_id, split)
+    shares = _shares(spec, split, tasks)
     low, high = spec.merge.weight_range
     near = _SAME_SHARE_OF_RANGE * (high - low)
-    return Comparisons(split=split, pairs=[_compare(*pair, shares, near) for pair in pairs])
+    return Comparisons(split=split, pairs=[_compare(*pair, tasks, shares, near) for pair in pairs])
 
 
 def paired_p_value(differences: np.ndarray) -> float:
@@ -64,11 +68,21 @@ def _shares(spec: Job, split: WholeSplit, tasks: list[int]) -> np.ndarray | floa
     return np.array([weights[task] / sizes[task] for task in tasks]) if tasks else 1.0
 
 
+def _can_be_paired(first: Outcome, second: Outcome, tasks: list[int]) -> bool:
+    """A metric such as mcc gives no question a score. Earlier releases stored zeros for it."""
+    scores = np.array([first.question_scores, second.question_scores], float)
+    for task, pair in enumerate(zip(first.task_scores, second.task_scores, strict=True)):
+        own = scores[:, np.equal(tasks, task)] if tasks else scores
+        if np.isnan(own).all() or (pair[0] != pair[1] and np.array_equal(*own)):
+            return False
+    return True
+
+
 def _compare(
-    first: Contender, second: Contender, shares: np.ndarray | float, near: float
+    first: Contender, second: Contender, tasks: list[int], shares: np.ndarray | float, near: float
 ) -> Comparison:
     p_value = None
-    if first.outcome and second.outcome:
+    if first.outcome and second.outcome and _can_be_paired(first.outcome, second.outcome, tasks):
         scores = np.array([first.outcome.question_scores, second.outcome.question_scores], float)
         p_value = paired_p_value((scores[0] - scores[1]) * shares)
     return Comparison(

@@ -33,7 +33,11 @@ def contenders(store: Store, job_id: str, result: Result, split: WholeSplit) -> 
         (Model(name=f"cluster {o.cluster}", cluster=o.cluster), o.point) for o in result.optima
     ]
     baselines = baseline_points(store.jobs.get(job_id).spec, len(result.groups))
-    named += [(Model(name=name), weights) for name, weights in baselines.items()]
+    # A stored result may name its finetunes otherwise than a new one would.
+    names = ["base", *result.finetunes, "uniform"]
+    named += [
+        (Model(name=n), weights) for n, weights in zip(names, baselines.values(), strict=True)
+    ]
     outcomes = (store.scores.final(job_id, Work(weights, split)) for _, weights in named)
     return [
         Contender(model, weights, outcome if outcome and not outcome.error else None)

@@ -1,6 +1,6 @@
 """The merges that a search is measured against: the base, each finetune, and the uniform merge."""
 
-from merge_service.job.space import finetune_names
+from merge_service.job.names import finetune_names
 from merge_service.spec import Job
 from workers.methods import METHODS
 from workers.plan import Weights

@@ -1,15 +1,13 @@
 """A job with several tasks: the floors that they must keep, and the front between them."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
-from merge_service.job_file import UPLOAD
+from merge_service.job.names import task_names
 from merge_service.results import TrainingTask
 from merge_service.spec import Job
 from workers.plan import Outcome
-from workers.spec import TableTask, Task
 
 # So many candidates from the subset's front are scored on the whole training set.
 FRONT_OFFERS = 6
@@ -25,20 +23,10 @@ def offer_count(job: Job, clusters: int) -> int:
     return 2 * clusters + front_offers(job)
 
 
-def task_name(task: Task) -> str:
-    if not isinstance(task, TableTask):
-        return task.task
-    is_file = Path(task.dataset).is_absolute() or task.dataset.startswith(UPLOAD)
-    return Path(task.dataset).name if is_file else task.dataset
-
-
 def training_tasks(job: Job) -> list[TrainingTask]:
-    """List the training tasks with their floors. Tasks that share a name are numbered."""
-    names = list(map(task_name, job.train.tasks))
-    return [
-        TrainingTask(name=f"{name} [{at}]" if names.count(name) > 1 else name, floor=task.floor)
-        for at, (name, task) in enumerate(zip(names, job.train.tasks, strict=True))
-    ]
+    """List the training tasks with their floors."""
+    pairs = zip(task_names(job.train.tasks), job.train.tasks, strict=True)
+    return [TrainingTask(name=name, floor=task.floor) for name, task in pairs]
 
 
 def task_weights(job: Job) -> list[float]:

@@ -1,7 +1,5 @@
 """The search space: a weight for each finetune and group and, if it is searched, a density."""
 
-from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -42,10 +40,3 @@ def parted(job: Job, point: Weights) -> dict[str, Weights | None]:
     """Split a point of the search into the `weights` and `densities` that a result states."""
     count = len(job.models.finetunes)
     return {"weights": point[:count], "densities": point[count:] or None}
-
-
-def finetune_names(finetunes: Sequence[str]) -> list[str]:
-    """Name each finetune by its hub id or its folder. Those that share a name are numbered."""
-    names = [Path(name).name if Path(name).is_absolute() else name for name in finetunes]
-    taken = [*names, "base", "uniform"]
-    return [f"{name} [{i}]" if taken.count(name) > 1 else name for i, name in enumerate(names)]

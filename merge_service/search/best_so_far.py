@@ -5,8 +5,9 @@ from typing import Any, Literal
 import numpy as np
 
 from merge_service.job.baselines import baseline_points
+from merge_service.job.names import finetune_names
 from merge_service.job.objectives import floors, merit, training_tasks
-from merge_service.job.space import finetune_names, parted
+from merge_service.job.space import parted
 from merge_service.results import Baseline, Optimum, Result
 from merge_service.spec import Job
 from merge_service.store import Store
@@ -71,6 +72,7 @@ def _standings(store: Store, job_id: str) -> Result | None:
         final=False,
         chosen_by="search",
         tasks=training_tasks(stored.spec),
+        scoring=overview.scoring if overview else [],
     )
 
 
@@ -102,6 +104,10 @@ def scores_of(test: Outcome, subset: Outcome, train: Outcome) -> dict[str, Any]:
         "test_task_scores": test.task_scores,
         "train_cut_off": _cut_off_share(train),
         "test_cut_off": _cut_off_share(test),
+        "train_plain_score": train.plain_score,
+        "test_plain_score": test.plain_score,
+        "train_answer_tokens": train.answer_tokens,
+        "test_answer_tokens": test.answer_tokens,
         "error": train.error or test.error or subset.error,
     }
 

@@ -42,6 +42,7 @@ def score_choice(job: CheckedJob, search: Search, choice: Choice, scoring: Scori
         chosen_by=job.chosen_by,
         tasks=training_tasks(spec),
         front=front,
+        scoring=list(job.scoring),
         reported_questions=job.allowance.reported,
         lines=score_lines(job, choice, scoring) if job.refining_examples else [],
         **_spent(job, search, scoring),

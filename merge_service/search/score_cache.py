@@ -39,7 +39,11 @@ class Scoring:
 
     def baselines(self) -> None:
         """Score the baselines on the subset. That is no part of the search, or of its hours."""
-        self.finish([Work(weights, "subset") for weights in self._job.baselines.values()])
+        merges = self._job.baselines.values()
+        self.finish([Work(weights, "subset", tries_filters=True) for weights in merges])
+        if self._job.has_other_test_filters:
+            # They are needed in the end, and a wrong filter should be known before the search.
+            self.finish([Work(weights, "test") for weights in merges])
         self._start_clock()
 
     def is_out_of_time(self, generation: int) -> bool:
@@ -117,8 +121,9 @@ class Scoring:
         """Return every merge that was ever scored on the whole training set."""
         return self._store.scores.finalists(self._id, "train")
 
-    def warn(self, message: str) -> None:
-        self._store.jobs.replace_warning(self._id, message, message)
+    def warn(self, message: str, start: str | None = None) -> None:
+        """Add a warning to the job, in place of any that begins with `start`."""
+        self._store.jobs.replace_warning(self._id, start or message, message)
 
     @property
     def stored(self) -> StoredJob:

@@ -75,8 +75,9 @@ class Coordinator:
     def queue_again(self, job_id: str, job: CheckedJob) -> str:
         """Queue a stored job whose scores hold for `job`."""
         stored = self.store.jobs.get(job_id)
-        if job.strategy_version != stored.strategy_version:
-            # It was checked as a new job, and so planned for another search than it began with.
+        rules = job.questions.train[0].rules
+        if (job.strategy_version, rules) != (stored.strategy_version, stored.rules):
+            # It was checked as a new job, and so not for the search and the rules it began with.
             job = continued(check_again(stored, job.spec, self._site), stored, self.store)
         with self._one_request:
             self.admit()

@@ -12,6 +12,7 @@ from merge_service.search.history import History
 from merge_service.search.loop import search
 from merge_service.search.progress import Turn
 from merge_service.search.score_cache import Scoring
+from merge_service.search.scoring_warnings import warn_of_scoring
 from merge_service.search.selection import choose
 from merge_service.store.home import Home
 
@@ -24,13 +25,16 @@ def run_pipeline(
 ) -> Result:
     """Take a job to its result. One that was interrupted passes quickly over what is stored."""
     store, progress = home.store, turn.progress
-    progress.expect(job.answers + job.report_answers + len(job.baselines) * job.sizes["subset"])
+    early = job.sizes["subset"] + job.sizes["test"] * job.has_other_test_filters
+    progress.expect(job.answers + job.report_answers + len(job.baselines) * early)
     scoring = Scoring(turn.id, job, store, pool, progress)
 
     scoring.baselines()
+    warn_of_scoring(job, scoring, job.baselines)
     searched = search(job, History(store, turn.id, len(job.layout.groups)), scoring, give_way)
     choice = choose(job, searched, scoring, earlier=store.jobs.result(turn.id))
     result = score_choice(job, searched, choice, scoring)
+    warn_of_scoring(job, scoring, job.baselines | {"the selected merge": result.selected.point})
     store.jobs.replace_warning(turn.id, MISSES_A_FLOOR, floor_note(result, result.selected))
     store.jobs.replace_warning(turn.id, NO_BETTER, baseline_note(result))
 

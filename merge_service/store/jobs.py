@@ -12,6 +12,9 @@ from merge_service.results import UNFINISHED, Overview, Result, State, StateChan
 from merge_service.spec import Job
 from merge_service.store.database import Database
 
+# Among a job's fingerprints, from the second version of the rules on.
+RULES_KEY = "the scoring rules"
+
 _STATUS = (
     "id, name, state, error, created_at, finished_at, evaluations, planned_evaluations, "
     "evaluations / population AS generations, planned_evaluations / population AS "
@@ -36,6 +39,11 @@ class StoredJob:
     dtype: str | None  # what `auto` came to, once there are scores
     strategy_version: int = 1
     fit_seconds: float = 0  # a part of `search_seconds`
+
+    @property
+    def rules(self) -> int:
+        """The version of the scoring rules that it began with."""
+        return int(self.fingerprints.get(RULES_KEY, 1))
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,8 @@ class Lead:
         differences = np.nan_to_num(scores[0] - scores[1])
         shares, count = np.divide(weights, sum(weights)), len(differences)
         sizes = np.array(first.task_sizes or [count // len(shares)] * len(shares))
+        # A task with no score for single questions would add to the lead, and not to its error.
+        shares *= np.logical_or.reduceat(np.isfinite(scores).any(axis=0), sizes.cumsum() - sizes)
         # A question of a small or heavy task moves the score more, and chance with it.
         differences *= (shares * count / sizes).repeat(sizes)
         self.total += count * float(np.subtract(first.task_scores, second.task_scores) @ shares)

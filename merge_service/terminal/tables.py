@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from merge_service.formatting import (
+    LENGTHS,
     activity,
     baseline_note,
     bests,
@@ -18,9 +19,11 @@ from merge_service.formatting import (
     floor_note,
     format_score,
     front_rows,
+    length_rows,
     peaks_note,
     printable,
     score_rows,
+    scoring_notes,
     time_left,
 )
 from merge_service.results import Optimum, Overview, Problem, Result, Status
@@ -39,10 +42,13 @@ def print_result(result: Result) -> None:
     if result.front:
         print("\nThe front between the training tasks:\n")
         _print_scores(front_rows(result), result.front)
+    if lengths := length_rows(result):
+        print(f"\n{LENGTHS}:\n")
+        _print_scores(lengths, result.optima)
     print(f"\n{cost_note(result)}")
     notes = [peaks_note(result), cut_off_note(result.selected), floor_note(result, result.selected)]
     notes.append(baseline_note(result))
-    for note in filter(None, [choice_note(result), *notes]):
+    for note in filter(None, [choice_note(result), *scoring_notes(result.scoring), *notes]):
         print(printable(note))
 
 
@@ -123,6 +129,7 @@ def print_overview(overview: Overview) -> None:
         )
     _print_facts({**facts, "Disk": format_bytes(overview.disk_bytes)})
     lines = (f"| {printable(line)}" for line in overview.prompt.split("\n"))
+    print("", *map(printable, scoring_notes(overview.scoring)), sep="\n")
     print("\nThe first prompt:", *lines, "\nThe job can run.", sep="\n")
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from merge_service import limits
+from merge_service.job.names import task_name, task_names
 from merge_service.job_file import given_job
 from merge_service.spec import Job
 from workers.errors import Findings, InputError
@@ -16,12 +17,18 @@ def prepare(
 ) -> dict[str, Any]:
     """Return the job as it is to be sent. A table that is not here keeps its name."""
     # Defaults are left to the service, which may be of another version.
-    sendable = given_job(job, findings).as_given()
+    local = given_job(job, findings)
+    sendable = local.as_given()
     for section in ("train", "test"):
+        specs = getattr(local, section).tasks
+        names = task_names(specs)
         for index, task in enumerate(sendable.get(section, {}).get("tasks", [])):
             if name := task.get("dataset"):
                 key = f"{section}.tasks[{index}].dataset"
                 task["dataset"] = _sent(key, Path(name), upload) or name
+                # An upload loses the folders that tell two files of one name apart.
+                if task["dataset"] != name and names[index] != task_name(specs[index]):
+                    task["name"] = names[index]
     return sendable
 
 

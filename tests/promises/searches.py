@@ -20,7 +20,15 @@ def jobs(scratch):
     job |= {"train": train, "test": {"tasks": [task | {"split": "test"}]}}
     schedpol = {"population": 8, "generations": 6, "clusters": 2, "init_range": [0.2, 0.6]}
     auto = {"optimizer": {"name": "auto"}, "budget": {"answers": 520}}
+    # a37cae7 left Alpaca's input out of the prompt. With it, the demo's models answer otherwise.
+    alpaca = [
+        {"instruction": r["question"], "input": "9", "output": r["answer"]} for r in demo_rows(16)
+    ]
+    cache_as_hub_dataset(scratch, "saved/alpaca", "default", {"train": alpaca})
+    columns = {"dataset": "saved/alpaca", "question": "instruction", "answer": "output"}
+    corrected = {"optimizer": schedpol | {"generations": 3}, "train": {"tasks": [task | columns]}}
     return {
+        "corrected": (job | corrected, 11),
         "schedpol": (job | {"optimizer": schedpol, "train": train | {"subset": 16}}, 19),
         "auto": (job | auto, 27),
     }

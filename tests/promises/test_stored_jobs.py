@@ -23,14 +23,19 @@ def assert_holds(before, now, where="result"):
 
 
 @each_release
-@pytest.mark.parametrize("name", ["schedpol", "auto"])
+@pytest.mark.parametrize("name", ["schedpol", "auto", "corrected"])
 def test_an_interrupted_job_comes_to_the_same_candidates_and_result(ray, tmp_path, release, name):
     _, interrupted_after = searches.jobs(tmp_path)[name]
     (tmp_path / "home").mkdir()
     shutil.copy(release / f"{name}.sqlite", tmp_path / "home" / "jobs.sqlite")
     with serving(tmp_path / "home") as service:
         (job,) = service.client.jobs()
-        assert service.client.wait(job.id).state == "succeeded"
+        status = service.client.wait(job.id)
+        assert status.state == "succeeded"
+        told = [each.message for each in status.warnings if "scoring rules" in each.message]
+        assert ["has corrected its prompts" in each for each in told] == [True] * (
+            name == "corrected"
+        )
         now = searches.course(service, job.id)
     before = saved(release, "searches")[name]
     assert len(set(before["scores"][interrupted_after:])) > 1

@@ -6,8 +6,12 @@ from dataclasses import dataclass
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from workers.models.locate import token_ids
+from workers.thoughts import Thought
 
 Tokens = tuple[int, ...]
+
+# A thought that a reply begins with has begun within so many tokens.
+_OPENING = 16
 
 
 class NonFiniteOutput(ArithmeticError):
@@ -20,6 +24,7 @@ class Prompt:
     tokens: Tokens
     max_new_tokens: int
     stops: tuple[str, ...] = ()
+    thought: Thought | None = None  # within which no stop string counts
 
 
 def end_tokens(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> list[int]:
@@ -34,6 +39,7 @@ class Ending:
     def __init__(self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> None:
         self.tokens, self._tokenizer = set(end_tokens(model, tokenizer)), tokenizer
         self._may_stop: dict[tuple[int, tuple[str, ...]], bool] = {}
+        self._added = tokenizer.get_added_vocab()
 
     def is_finished(self, written: Sequence[int], prompt: Prompt) -> bool:
         return len(written) >= prompt.max_new_tokens or self.has_ended(written, prompt)
@@ -42,14 +48,35 @@ class Ending:
         """Return whether an end token or a stop string has ended the answer."""
         if written[-1] in self.tokens:
             return True
-        if not (prompt.stops and self._may_complete(written[-1], prompt.stops)):
+        if not prompt.stops:
+            return False
+        if prompt.thought is None:
+            return self._ends_in_a_stop(written, prompt)
+        # A stop string in the first blank lines counts only once no thought has followed them.
+        if len(written) > _OPENING and (
+            not self._ends_in_a_stop(written, prompt) or self._is_thinking(written, prompt.thought)
+        ):
+            return False
+        return prompt.thought.read(self.text(written), prompt.stops).has_stopped
+
+    def text(self, tokens: Sequence[int]) -> str:
+        """Decode the tokens with the special ones among them."""
+        return str(self._tokenizer.decode(list(tokens), skip_special_tokens=False))
+
+    def _is_thinking(self, written: Sequence[int], thought: Thought) -> bool:
+        """Where the end marker is one token, a long thought need not be decoded again and again."""
+        if thought.end not in self._added or self._added[thought.end] in written:
+            return False
+        return thought.read(self.text(written[:_OPENING])).answer is None
+
+    def _ends_in_a_stop(self, written: Sequence[int], prompt: Prompt) -> bool:
+        if not self._may_complete(written[-1], prompt.stops):
             return False
         # A token is a byte at least. Two more, as a tokenizer may drop a leading space.
         reach = max(len(stop.encode()) for stop in prompt.stops) + 2
         # If the tail begins inside a character, some tokenizers garble all bytes that follow.
         for further in range(4):
-            tokens = list(written[-reach - further :])
-            tail = self._tokenizer.decode(tokens, skip_special_tokens=False)
+            tail = self.text(written[-reach - further :])
             if tail[:1] != "\ufffd":
                 break
         return any(stop in tail for stop in prompt.stops)
@@ -58,6 +85,6 @@ class Ending:
         """Most tokens lack the last character of every stop string, and need no decoding."""
         if (token, stops) not in self._may_stop:
             # Alone, a token may lose its leading space, or be a part of a character.
-            text = f" {self._tokenizer.decode([token], skip_special_tokens=False)}"
+            text = f" {self.text([token])}"
             self._may_stop[token, stops] = "\ufffd" in text or any(s[-1] in text for s in stops)
         return self._may_stop[token, stops]

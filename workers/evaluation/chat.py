@@ -4,6 +4,9 @@ import json
 import re
 from collections.abc import Callable
 from datetime import date
+from typing import Any
+
+from transformers import PreTrainedTokenizerBase
 
 from workers.errors import InputError, describe
 from workers.models.pretrained import load_tokenizer
@@ -11,16 +14,25 @@ from workers.plan import Source
 
 # Some templates state today's date. A job's prompts, and so its scores, must not change overnight.
 _TODAY = date(2025, 1, 1)
+# The names under which templates take the switch for thinking.
+_SWITCHES = ("enable_thinking", "thinking")
 
 
 def chat_template(key: str, source: Source | None) -> Callable[..., str]:
     """Return the function that lays out a chat with this source's template."""
-    tokenizer = load_tokenizer(source) if source else None
+    return template_of(key, load_tokenizer(source) if source else None)
+
+
+def template_of(
+    key: str, tokenizer: PreTrainedTokenizerBase | None, thinking: bool | None = None
+) -> Callable[..., str]:
+    """Return the function that lays out a chat, with `thinking` on, off or left alone."""
     if tokenizer is None or not tokenizer.chat_template:
         raise InputError(
             f"{key}.chat_template: the job's tokenizer has none. Name a finetune that has one as "
-            "`models.tokenizer`, or remove the key."
+            "`models.tokenizer`, or pose the task as plain text."
         )
+    switches: dict[str, Any] = {} if thinking is None else dict.fromkeys(_SWITCHES, thinking)
 
     def apply(messages: list[dict[str, str]], add_generation_prompt: bool = True) -> str:
         try:
@@ -30,6 +42,7 @@ def chat_template(key: str, source: Source | None) -> Callable[..., str]:
                 add_generation_prompt=add_generation_prompt,
                 continue_final_message=not add_generation_prompt,
                 chat_template=_undated(tokenizer.get_chat_template()),
+                **switches,
             )
         except Exception as error:
             has_system = messages[0]["role"] == "system"
@@ -37,7 +50,9 @@ def chat_template(key: str, source: Source | None) -> Callable[..., str]:
             raise InputError(
                 f"{key}.chat_template: it fails ({describe(error)}).{remedy}"
             ) from None
-        if messages[0]["role"] == "system" and messages[0]["content"].strip() not in text:
+        # Some templates take a switch such as /no_think out of the system prompt.
+        system = re.sub("/(no_)?think", "", messages[0]["content"]).strip()
+        if messages[0]["role"] == "system" and system not in re.sub("/(no_)?think", "", str(text)):
             raise InputError(
                 f"{key}.system: the chat template leaves it out. Put it into `prompt`."
             )

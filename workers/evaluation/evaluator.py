@@ -3,15 +3,15 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 
 from workers.evaluation import intervals
-from workers.evaluation.lm_adapter import CutOff, Responder, transcript_key
-from workers.evaluation.questions import BuiltTask, QuestionSet, build_splits
+from workers.evaluation.lm_adapter import CutOff, EndlessThought, Responder, Written, transcript_key
+from workers.evaluation.questions import BuiltTask, build_splits
 from workers.evaluation.subsets import drawn
-from workers.plan import Outcome, QuestionPlan, RightAnswer, Split, Transcript
+from workers.evaluation.task_score import TaskScore
+from workers.plan import FilterScore, Outcome, QuestionPlan, RightAnswer, Split, Transcript
 
 _SAMPLE_LENGTH = 200
 
@@ -32,6 +32,7 @@ class Evaluator:
         turn: int = 0,
         turns: int = 1,
         keeps_right: bool = False,
+        tries_filters: bool = False,
     ) -> Outcome:
         """Return the tasks' weighted mean, and what it is made of. `Work` explains the rest."""
         places: list[tuple[int, int]] = []
@@ -44,44 +45,37 @@ class Evaluator:
             tasks, places = self._draw(self._plan.reported or everything, 0, 1)
         transcript: Transcript = {}
         respond = partial(self._responder.respond, earlier=earlier, transcript=transcript)
+        scored = [TaskScore(task, respond) for task in tasks]
         total_weight = sum(task.plan.spec.weight for task in tasks)
-        task_scores, question_scores, responses = [], [], []
-        scores, shares, bounds = [], [], []
-        for task in tasks:
-            task_score = 0.0
-            for questions in task.sets:
-                values = questions.values(respond)
-                given = [value for value in values if value is not None]
-                share = len(values) / task.size
-                scores.append(questions.aggregate(given))
-                shares.append(share * task.plan.spec.weight / total_weight)
-                task_score += share * scores[-1]
-                question_scores += [_question_score(questions, value) for value in values]
-                responses += [question[0].resps[0] for question in questions.questions]
-                if split == "test":
-                    bounds.append(_interval(questions, given))
-            task_scores.append(task_score)
+        sets = [each for task in scored for each in task.sets]
+        shares = [
+            share * task.plan.spec.weight / total_weight for task in tasks for share in task.shares
+        ]
+        scores = [each.score for each in sets]
         score = float(np.dot(shares, scores))
         if not math.isfinite(score):
             raise ArithmeticError(f"the score is {score}")
-        sample = None
-        right = self._right(tasks, places, question_scores, transcript) if keeps_right else ()
-        if split == "subset":
-            texts = (
-                response[:_SAMPLE_LENGTH] for response in responses if isinstance(response, str)
-            )
-            sample, responses = next(texts, None), []
+        question_scores = [score for task in scored for score in task.question_scores]
+        responses = [response for each in sets for response in each.responses]
+        texts = [response for response in responses if isinstance(response, str)]
+        lengths = [text.tokens for text in texts if isinstance(text, Written)]
+        kept = [] if split == "subset" else responses
+        bounds = [each.interval for each in sets] if split == "test" else []
         return Outcome(
-            sample=sample,
+            sample=texts[0][:_SAMPLE_LENGTH] if texts and split == "subset" else None,
             score=score,
             interval=intervals.combine(scores, bounds, shares) if bounds else None,
-            task_scores=tuple(task_scores),
+            task_scores=tuple(task.score for task in scored),
             question_scores=tuple(question_scores),
-            answers=tuple(map(_answer, responses)),
-            cut_off=tuple(at for at, each in enumerate(responses) if isinstance(each, CutOff)),
+            answers=tuple(str(each) if isinstance(each, str) else None for each in kept),
+            cut_off=tuple(at for at, each in enumerate(kept) if isinstance(each, CutOff)),
             transcript=transcript if split == "subset" else {},
             task_sizes=tuple(task.size for task in tasks) if len(tasks) > 1 else (),
-            right=right,
+            right=self._right(tasks, places, question_scores, transcript) if keeps_right else (),
+            plain_score=float(np.dot(shares, [each.plain_score for each in sets])),
+            answer_tokens=float(np.mean(lengths)) if lengths else None,
+            endless_thoughts=sum(isinstance(text, EndlessThought) for text in texts),
+            other_filters=_other_filters(scored) if tries_filters or split == "test" else (),
         )
 
     def _draw_anew(
@@ -112,20 +106,9 @@ class Evaluator:
         return tuple(found)
 
 
-def _question_score(questions: QuestionSet, value: Any) -> float | None:
-    """The metric on this question alone, where that is defined."""
-    try:
-        score = math.nan if value is None else questions.aggregate([value])
-    except (ArithmeticError, ValueError):
-        return None
-    return score if math.isfinite(score) else None
-
-
-def _answer(response: Any) -> str | None:
-    return str(response) if isinstance(response, str) else None
-
-
-def _interval(questions: QuestionSet, values: list[Any]) -> intervals.Interval:
-    if questions.is_mean and all(value in (0, 1) for value in values):
-        return intervals.wilson(float(sum(values)), len(values))
-    return intervals.bootstrap(values, questions.aggregate)
+def _other_filters(tasks: Sequence[TaskScore]) -> tuple[FilterScore, ...]:
+    return tuple(
+        FilterScore(at, name, score, task.plain_score)
+        for at, task in enumerate(tasks)
+        for name, score in task.other_filters()
+    )

@@ -11,6 +11,8 @@ Interval = tuple[float, float]
 
 _Z = NormalDist().inv_cdf(0.975)
 _RESAMPLES = 1000
+_PART_SIZE = 50  # questions at least, where there are enough for two such parts
+_DEGREES, _T = 20, 2.086  # of freedom, and Student's quantile for them
 
 
 def wilson(correct: float, total: int) -> Interval:
@@ -21,11 +23,34 @@ def wilson(correct: float, total: int) -> Interval:
 
 
 def bootstrap(values: Sequence[Any], aggregate: Callable[[list[Any]], float]) -> Interval:
-    """Return the interval of any other metric, from its percentiles over resampled questions."""
+    """Return a metric's interval from its percentiles over resampled questions."""
     rng = np.random.default_rng(0)
     draws = (rng.integers(len(values), size=len(values)) for _ in range(_RESAMPLES))
     low, high = np.percentile([aggregate([values[i] for i in draw]) for draw in draws], [2.5, 97.5])
     return float(low), float(high)
+
+
+def by_parts(
+    values: Sequence[Any], aggregate: Callable[[list[Any]], float], score: float
+) -> Interval:
+    """Return the interval of a metric that is slow to compute, such as BLEU, around its `score`.
+
+    The questions are dealt into parts, and the spread of the parts' scores gives the standard
+    error. That reads at most 3,000 questions, or else each question twice.
+    """
+    if len(values) < 2:
+        return score, score
+    count = min(_DEGREES + 1, max(2, len(values) // _PART_SIZE))
+    rng = np.random.default_rng(0)
+    deals = (rng.permutation(len(values)) for _ in range(math.ceil(_DEGREES / (count - 1))))
+    scores = np.array(
+        [[aggregate([values[i] for i in deal[at::count]]) for at in range(count)] for deal in deals]
+    )
+    margin = _T * math.sqrt(np.nan_to_num(np.nanmean(scores.var(axis=1, ddof=1))) / count)
+    # A metric that has never had the other sign cannot be expected to.
+    low = max(score - margin, 0.0) if scores.min() >= 0 <= score else score - margin
+    high = min(score + margin, 0.0) if scores.max() <= 0 >= score else score + margin
+    return low, high
 
 
 def combine(

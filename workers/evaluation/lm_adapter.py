@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import zlib
 from collections.abc import Sequence
 from functools import cached_property, partial
@@ -19,14 +20,25 @@ from workers.engine.learning import Example
 from workers.engine.likelihood import Pair
 from workers.engine.prompts import NonFiniteOutput, Prompt, Tokens
 from workers.engine.slots import likelihood_batch
+from workers.evaluation.thinking import thought_of
 from workers.plan import Transcript
 from workers.stopwatch import Stopwatch
 
 logger = logging.getLogger(__name__)
 
 
-class CutOff(str):
-    """An answer that ran into max_new_tokens. To lm-eval it is text like any other."""
+class Written(str):
+    """An answer that knows how long its reply was. To lm-eval it is text like any other."""
+
+    tokens = 0
+
+
+class CutOff(Written):
+    """An answer that ran into max_new_tokens."""
+
+
+class EndlessThought(CutOff):
+    """The empty answer of a reply that never left its thought."""
 
 
 def is_out_of_memory(error: Exception) -> bool:
@@ -112,7 +124,7 @@ class Responder:
 
     def _generate(
         self, requests: Sequence[Instance], earlier: Sequence[Transcript], transcript: Transcript
-    ) -> list[str]:
+    ) -> list[Written]:
         asked = [self._prompt(*request.args) for request in requests]
         # Two prompts with one key would only share their drafts.
         keys = {
@@ -124,7 +136,7 @@ class Responder:
         written = self.engine.generate(prompts, drafts, self.batch_size)
         texts = {}
         for prompt, tokens in zip(prompts, written, strict=True):
-            transcript[keys[prompt]], texts[prompt] = spell(tokens), self._text(prompt, tokens)
+            transcript[keys[prompt]], texts[prompt] = spell(tokens), self._answer(prompt, tokens)
         return [texts[prompt] for prompt in asked]
 
     def _compare(self, requests: Sequence[Instance]) -> list[Any]:
@@ -148,7 +160,9 @@ class Responder:
             # As in lm-eval, a prompt that leaves no room for the answer loses its beginning.
             room = self._lm.max_length - settings["max_gen_toks"]
             stops = tuple(stop for stop in settings["until"] if stop)
-            self._prompts[key] = Prompt(tokens[-room:], settings["max_gen_toks"], stops)
+            self._prompts[key] = Prompt(
+                tokens[-room:], settings["max_gen_toks"], stops, thought_of(generation_kwargs)
+            )
         return self._prompts[key]
 
     def _pair(self, context: str, continuation: str) -> Pair:
@@ -165,14 +179,27 @@ class Responder:
             self._pairs[context, continuation] = (alone[-room:] if room > 0 else (), following)
         return self._pairs[context, continuation]
 
-    def _text(self, prompt: Prompt, tokens: list[int]) -> str:
+    def _answer(self, prompt: Prompt, tokens: list[int]) -> Written:
         ending = self.engine.ending
         # An end token need not be a special one, which decoding would leave out.
-        said = self._lm.tok_decode([token for token in tokens if token not in ending.tokens])
-        stops = [*prompt.stops, self._tokenizer.eos_token or ""]
-        text: str = postprocess_generated_text(said, stops, None)
+        said = [token for token in tokens if token not in ending.tokens]
+        stops = [*prompt.stops, *filter(None, [self._tokenizer.eos_token])]
+        text = postprocess_generated_text(self._lm.tok_decode(said), stops, None)
         is_whole = len(tokens) < prompt.max_new_tokens or ending.has_ended(tokens, prompt)
-        return text if is_whole else CutOff(text)
+        if thought := prompt.thought:
+            reply = ending.text(said)
+            reading = thought.read(reply, stops)
+            is_whole = is_whole or reading.has_stopped
+            if thought.is_open or thought.start in reply or thought.end in reply:
+                text = reading.answer and self._special_tokens.sub("", reading.answer)
+        answer = EndlessThought() if text is None else (Written if is_whole else CutOff)(text)
+        answer.tokens = len(tokens)
+        return answer
+
+    @cached_property
+    def _special_tokens(self) -> re.Pattern[str]:
+        added = self._tokenizer.added_tokens_decoder.values()
+        return re.compile("|".join(re.escape(token.content) for token in added if token.special))
 
 
 def transcript_key(context: str) -> str:

@@ -3,24 +3,32 @@
 import dataclasses
 import hashlib
 import itertools
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from lm_eval.api.instance import Instance
-from lm_eval.api.metrics import mean
+from lm_eval.api.metrics import mean, nanmean
 from lm_eval.api.task import Task
 from lm_eval.filters import build_filter_ensemble
 
 from workers.errors import InputError, suggest
+from workers.evaluation import groups
 from workers.evaluation.subsets import drawn
-from workers.evaluation.task_loading import load_tasks
-from workers.plan import QuestionPlan, Source, Split, TaskPlan
+from workers.evaluation.table_task import content_of
+from workers.evaluation.task_loading import Loaded, load
+from workers.plan import BETWEEN_ANSWERS, QuestionPlan, Source, Split, TaskPlan
 from workers.spec import NamedTask
+from workers.thoughts import Thought
 
 # The requests of one question: one for a generated answer, several for multiple choice.
 Question = list[Instance]
+
+# The names of lm-eval's aggregations that are defined for a single question.
+_ARITHMETIC = re.compile(r"(nan)?mean|median|(weighted_)?perplexity|bits_per_byte|brier_score")
+_BY_SENTENCE = re.compile(r"bleu|chrf|\Ater\Z|rouge|inst_level_acc|\Aacc_score\Z")
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,9 @@ class QuestionSet:
     questions: list[Question]
     metric: str
     filter: Any
+    other_filters: tuple[Any, ...] = ()
+    question_weight: float = 1.0  # against the questions of its group's other members
+    must_be_share: bool = False  # as it is averaged with members that score from 0 to 1
 
     def values(self, respond: Callable[[list[Instance]], list[Any]]) -> list[Any]:
         """The metric's value for each question, or None where the task gives none."""
@@ -40,10 +51,14 @@ class QuestionSet:
             for request, response in zip(alike, respond(alike), strict=True):
                 # Replaced, not appended to: the list still holds the last candidate's response.
                 request.resps = [response] * request.repeats
-        self.filter.apply(requests)
+        return self.values_by(self.filter)
+
+    def values_by(self, filter: Any) -> list[Any]:
+        """Return the values of the latest responses under one of the task's filters."""
+        filter.apply([request for question in self.questions for request in question])
         results = [
             self.task.process_results(
-                question[0].doc, [request.filtered_resps[self.filter.name] for request in question]
+                question[0].doc, [request.filtered_resps[filter.name] for request in question]
             )
             for question in self.questions
         ]
@@ -52,6 +67,16 @@ class QuestionSet:
                 f"{self.task.task_name} gave no '{self.metric}'. {suggest(self.metric, results[0])}"
             )
         return [result.get(self.metric) for result in results]
+
+    def score(self, values: Sequence[Any]) -> float:
+        """Return the aggregate of the values that there are."""
+        score = self.aggregate([value for value in values if value is not None])
+        if self.must_be_share and abs(score) > 1 + 1e-9:
+            raise ValueError(
+                f"{self.task.task_name} scores {score:g} by {self.metric}, beside members that "
+                "score from 0 to 1. List the members as tasks of their own, each with a `weight`"
+            )
+        return score
 
     def aggregate(self, values: Sequence[Any]) -> float:
         """The task's own aggregate of `values`, negated if lower is better."""
@@ -64,16 +89,46 @@ class QuestionSet:
         return self._aggregation is mean and self.aggregate([1.0]) == 1
 
     @property
+    def writes(self) -> bool:
+        """Whether the model writes its answers, where others compare log-likelihoods."""
+        return bool(self.questions[0][0].request_type == "generate_until")
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether `aggregate` is simple arithmetic, which may be repeated a thousand times."""
+        return bool(_ARITHMETIC.fullmatch(getattr(self._aggregation, "__name__", "")))
+
+    @property
+    def scores_one_question(self) -> bool:
+        """Whether the metric means anything for one question. A correlation or an F1 does not."""
+        name = getattr(self._aggregation, "__name__", "")
+        return self.is_quick or bool(_BY_SENTENCE.search(name))
+
+    @property
     def _aggregation(self) -> Any:
         return self.task.aggregation().get(self.metric, mean)
 
 
 @dataclass(frozen=True)
 class BuiltTask:
-    """One task of the job. A group has a set for each member, weighted by its questions."""
+    """One task of the job. A group has a set for each member."""
 
     plan: TaskPlan
     sets: list[QuestionSet]
+    version: str | None = None  # of an lm-eval task or group
+    thought: Thought | None = None
+    notes: tuple[str, ...] = ()  # what the user should be warned of
+
+    @property
+    def shares(self) -> list[float]:
+        """Each set's share in the task's score."""
+        weights = [len(each.questions) * each.question_weight for each in self.sets]
+        return [weight / sum(weights) for weight in weights]
+
+    @property
+    def has_question_scores(self) -> bool:
+        """Whether each question gets a score of its own."""
+        return self.plan.rules == 1 or all(each.scores_one_question for each in self.sets)
 
     @property
     def size(self) -> int:
@@ -92,12 +147,17 @@ class BuiltTask:
                 definition = Path((questions.task.config.metadata or {}).get("config_source", ""))
                 for path in [definition, *sorted(definition.parent.glob("*.py"))]:
                     digest.update(path.read_bytes() if path.is_file() else b"")
+            if self.plan.rules > 1:
+                chosen = (questions.metric, questions.filter.name, questions.question_weight)
+                digest.update(repr(chosen).encode())
+        if self.plan.table and self.plan.rules > 1:
+            digest.update(repr([row.answers for row in self.plan.table.rows]).encode())
         return digest.hexdigest()[:16]
 
     def shown(self) -> Iterator[tuple[str, str]]:
         """Each question, without a table's prompt or few-shot examples, and its reference."""
-        if self.plan.rows:
-            yield from self.plan.rows
+        if content := content_of(self.plan):
+            yield from ((row.question, BETWEEN_ANSWERS.join(row.answers)) for row in content.rows)
             return
         for questions in self.sets:
             task = questions.task
@@ -120,7 +180,7 @@ class BuiltTask:
             dataclasses.replace(s, questions=[q for q in s.questions if next(numbers) in chosen])
             for s in self.sets
         ]
-        return BuiltTask(self.plan, [s for s in sets if s.questions])
+        return dataclasses.replace(self, sets=[s for s in sets if s.questions])
 
 
 def build_splits(plan: QuestionPlan) -> dict[Split, list[BuiltTask]]:
@@ -140,26 +200,64 @@ def subset_of(train: Sequence[BuiltTask], plan: QuestionPlan, turn: int = 0) -> 
 
 def build_task(plan: TaskPlan, tokenizer: Source | None) -> BuiltTask:
     """Load one task of a job with lm-eval, and build all its questions."""
-    named = plan.spec if isinstance(plan.spec, NamedTask) else None
+    loaded = load(plan, tokenizer)
+    if not (loaded.tasks and all(task.instances for task in loaded.tasks)):
+        raise InputError(f"{plan.key}: it has no questions.")
+    members = list(map(_member, loaded.tasks))
+    spec = plan.spec if isinstance(plan.spec, NamedTask) else NamedTask(task="table")
+    aggregates = loaded.group.aggregate_metric_list if loaded.group and plan.rules > 1 else None
+    choice = groups.choose(plan.key, spec, members, aggregates or [])
+    if plan.rules > 1:
+        groups.refuse_mixed_scales(plan.key, spec, members, choice.metrics)
+    is_group = len(members) > 1 and plan.rules > 1
     sets = []
-    for task in load_tasks(plan, tokenizer):
+    for task, member, metric, name in zip(
+        loaded.tasks, members, choice.metrics, choice.filters, strict=True
+    ):
         by_question = itertools.groupby(task.instances, key=lambda request: request.doc_id)
         questions = [sorted(group, key=lambda request: request.idx) for _, group in by_question]
-        filters = {f["name"]: f["filter"] for f in task.get_config("filter_list") or []}
-        filters = filters or {"none": [{"function": "take_first"}]}
-        metric = _choose(plan.key, "metric", named and named.metric, list(task.aggregation()))
-        name = _choose(plan.key, "filter", named and named.filter, list(filters))
-        steps = [
-            (step["function"], {key: value for key, value in step.items() if key != "function"})
-            for step in filters[name]
-        ]
-        sets.append(QuestionSet(task, questions, metric, build_filter_ensemble(name, steps)))
-    if not (sets and all(each.questions for each in sets)):
-        raise InputError(f"{plan.key}: it has no questions.")
-    return BuiltTask(plan, sets)
+        filters = {each: _filter(each, steps) for each, steps in _filter_steps(task).items()}
+        own = filters.pop(name)
+        weight = 1.0 if choice.by_size else 1 / len(questions)
+        is_share = is_group and member.scale(metric) == groups.SHARE
+        sets.append(
+            QuestionSet(task, questions, metric, own, (*filters.values(),), weight, is_share)
+        )
+    if plan.spec.length_penalty and not all(each.writes and each.is_mean for each in sets):
+        raise InputError(
+            f"{plan.key}.length_penalty: it needs written answers that each get a score, of which "
+            "the mean is taken. Remove the key."
+        )
+    version = _version(loaded) if spec is plan.spec else None
+    return BuiltTask(plan, sets, version, loaded.thinking.thought, tuple(loaded.thinking.notes))
 
 
-def _choose(key: str, kind: str, wanted: Any, offered: list[str]) -> str:
-    if wanted and wanted not in offered:
-        raise InputError(f"{key}.{kind}: the task has no '{wanted}'. It has: {', '.join(offered)}.")
-    return str(wanted or offered[0])
+def _member(task: Task) -> groups.Member:
+    metrics = {
+        name: groups.Metric(
+            aggregation in (mean, nanmean), task.higher_is_better().get(name) is not False
+        )
+        for name, aggregation in task.aggregation().items()
+    }
+    return groups.Member(task.task_name, metrics, list(_filter_steps(task)))
+
+
+def _filter_steps(task: Task) -> dict[str, list[dict[str, Any]]]:
+    filters = {each["name"]: each["filter"] for each in task.get_config("filter_list") or []}
+    return filters or {"none": [{"function": "take_first"}]}
+
+
+def _filter(name: str, steps: Sequence[dict[str, Any]]) -> Any:
+    parts = [
+        (step["function"], {key: value for key, value in step.items() if key != "function"})
+        for step in steps
+    ]
+    return build_filter_ensemble(name, parts)
+
+
+def _version(loaded: Loaded) -> str | None:
+    """A group's own version, or else those that its members state."""
+    if loaded.group and "version" in (loaded.group.metadata or {}):
+        return str(loaded.group.version)
+    stated = {str(task.VERSION) for task in loaded.tasks if task.VERSION not in (None, "Yaml")}
+    return " and ".join(sorted(stated)) or None

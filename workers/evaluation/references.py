@@ -8,6 +8,7 @@ from lm_eval.api.instance import Instance
 from lm_eval.models.utils import normalize_gen_kwargs
 
 from workers.evaluation.questions import BuiltTask, Question, QuestionSet
+from workers.evaluation.thinking import thought_of
 from workers.spec import TableTask
 
 # GSM8K's answers are worked solutions, with a calculator's notes, that end in "#### 18".
@@ -25,7 +26,7 @@ def references(task: BuiltTask) -> list[Reference | None]:
     A right choice is one, and so is a worked solution or an answer that must match exactly. A bare
     number is not, as the model may have to reason before it.
     """
-    solutions = iter(task.plan.solutions)
+    solutions = (row.solution for row in task.plan.table.rows) if task.plan.table else iter(())
     return [
         _written(task, questions, question[0], next(solutions, ""))
         if question[0].request_type == "generate_until"
@@ -43,8 +44,8 @@ def accepted(
     for questions in task.sets:
         own = found[start : start + len(questions.questions)]
         values: list[Any] = [1] * len(own)
-        if any(own) and questions.questions[0][0].request_type == "generate_until":
-            texts = [each[1].lstrip() if each else "" for each in own]
+        if any(own) and questions.writes:
+            texts = [_answer_in(*each) if each else "" for each in own]
             values = questions.values(lambda _, texts=texts: texts)  # type: ignore[misc]
             room = normalize_gen_kwargs(questions.questions[0][0].args[1])["max_gen_toks"]
             values = [
@@ -66,14 +67,26 @@ def _written(
         return None
     follows_directly = task.plan.spec.chat_template or request.args[0][-1:].isspace()
     # A model's answer would end at a stop string, so its reference does too.
+    reasoning = ""
+    if (thought := thought_of(request.args[1])) and thought.end in text:
+        reasoning = text[: -len(text.rpartition(thought.end)[2].lstrip()) or None]
+        text = text.removeprefix(reasoning)
+        reasoning = reasoning.removeprefix(thought.start).lstrip() if thought.is_open else reasoning
+    elif thought and thought.is_expected:
+        return None  # to learn the answer alone would be to unlearn thinking
     for stop in filter(None, normalize_gen_kwargs(request.args[1])["until"]):
         text = text.partition(stop)[0]
-    return (request, ("" if follows_directly else " ") + text) if text else None
+    return (request, ("" if follows_directly else " ") + reasoning + text) if text else None
+
+
+def _answer_in(request: Instance, text: str) -> str:
+    thought = thought_of(request.args[1])
+    return ((thought.read(text).answer or "") if thought else text).lstrip()
 
 
 def _must_match(task: BuiltTask, questions: QuestionSet) -> bool:
     if isinstance(task.plan.spec, TableTask):
-        return task.plan.spec.scorer == "exact"
+        return questions.metric == "exact"
     filters = questions.task.get_config("filter_list") or []
     steps = (s for each in filters if each["name"] == questions.filter.name for s in each["filter"])
     return questions.metric == "exact_match" and all(

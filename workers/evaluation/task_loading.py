@@ -3,6 +3,7 @@
 import os
 import random
 import re
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -10,15 +11,18 @@ from typing import Any
 import datasets
 import lm_eval.tasks
 import numpy as np
-from lm_eval.api.task import ConfigurableTask, Task
+from lm_eval.api.group import Group
+from lm_eval.api.task import Task
 from lm_eval.tasks import TaskManager
 
-from workers.errors import InputError, describe, suggest
-from workers.evaluation.chat import chat_template
-from workers.evaluation.language import is_in_language, known_languages
+from workers.errors import InputError, suggest
+from workers.evaluation.extras import explained
+from workers.evaluation.table_task import TableAsTask, content_of
+from workers.evaluation.thinking import Thinking
+from workers.models.pretrained import load_tokenizer
 from workers.plan import Source, TaskPlan
-from workers.scorers import SCORERS
-from workers.spec import NamedTask, TableTask
+from workers.prompt_text import in_both_widths
+from workers.spec import NamedTask
 
 # The seeds of a stock lm-eval run, so that a task poses the same prompts here as there.
 _PYTHON_SEED, _NUMPY_SEED, _FEWSHOT_SEED = 0, 1234, 1234
@@ -29,73 +33,64 @@ _NAMING = re.compile(rb"""^"?(?:task"?:(?= *\S)|group"?:|tag"?:)(.*(?:\n *- .*)*
 datasets.config.HF_UPDATE_DOWNLOAD_COUNTS = False
 
 
-def load_tasks(plan: TaskPlan, tokenizer: Source | None) -> list[Task]:
-    """The lm-eval tasks behind one task of a job, with the requests of all their questions built.
+@dataclass(frozen=True)
+class Loaded:
+    """The lm-eval tasks behind one task of a job. A group or tag has several."""
 
-    A group or tag gives several.
-    """
+    tasks: list[Task]
+    group: Group | None
+    thinking: Thinking
+
+
+def load(plan: TaskPlan, source: Source | None) -> Loaded:
+    """Load a task and build the requests of all its questions, for the tokenizer of `source`."""
     random.seed(_PYTHON_SEED)
     np.random.seed(_NUMPY_SEED)
+    spec, group = plan.spec, None
     try:
-        if isinstance(plan.spec, TableTask):
-            tasks = [_table_task(plan, plan.spec)]
+        if isinstance(spec, NamedTask):
+            tasks, group = _named_tasks(plan.key, spec)
         else:
-            tasks = _named_tasks(plan.key, plan.spec)
-        is_chat, system = plan.spec.chat_template, plan.spec.system
-        if system and not is_chat:
-            system = f"{system.rstrip()}\n\n"  # lm-eval would run it into the first question
+            content = content_of(plan)
+            assert content
+            tasks = [TableAsTask(plan.key, spec, content)]
+        thinking = Thinking(plan, load_tokenizer(source) if source else None)
         for task in tasks:
-            task.set_fewshot_seed(_FEWSHOT_SEED)
-            task.build_all_requests(
-                system_instruction=system,
-                apply_chat_template=is_chat,
-                fewshot_as_multiturn=is_chat,
-                chat_template=chat_template(plan.key, tokenizer) if is_chat else None,
-            )
+            _build_requests(task, plan, thinking)
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"{plan.key}: lm-eval cannot load it ({describe(error)}).") from error
-    return tasks
+        cause = explained(error, getattr(spec, "task", ""))
+        raise InputError(f"{plan.key}: lm-eval cannot load it {cause}") from error
+    return Loaded(tasks, group, thinking)
 
 
-def _table_task(plan: TaskPlan, spec: TableTask) -> Task:
-    if spec.language and spec.language not in known_languages():
-        raise InputError(
-            f"{plan.key}.language: '{spec.language}' is not one of fastText's codes, such as ja, "
-            "en or de."
-        )
-
-    def judge(row: dict[str, str], responses: list[str]) -> dict[str, float]:
-        correct = SCORERS[spec.scorer].is_correct(responses[0], row["answer"])
-        if correct and spec.language:
-            correct = is_in_language(responses[0], spec.language)
-        return {spec.scorer: float(correct)}
-
-    rows = datasets.Dataset.from_list([{"question": q, "answer": a} for q, a in plan.rows])
-    # Functions, not strings: lm-eval would run a string as a Jinja template.
-    config = {
-        "task": Path(spec.dataset).name,
-        "custom_dataset": lambda **_: {"test": rows},
-        "test_split": "test",
-        "doc_to_text": lambda row: spec.prompt.replace("{question}", row["question"]),
-        "doc_to_target": lambda row: row["answer"],
-        "process_results": judge,
-        "metric_list": [{"metric": spec.scorer, "aggregation": "mean", "higher_is_better": True}],
-        "generation_kwargs": {"until": spec.stops, "max_gen_toks": spec.max_new_tokens},
-        "num_fewshot": len(spec.examples),
-        "fewshot_config": {"sampler": "first_n", "samples": [vars(e) for e in spec.examples]},
-        "target_delimiter": "" if spec.prompt[-1].isspace() else " ",
-    }
-    return ConfigurableTask(config=config)
+def _build_requests(task: Task, plan: TaskPlan, thinking: Thinking) -> None:
+    is_chat, system = plan.spec.chat_template, plan.spec.system
+    if system and not is_chat:
+        system = f"{system.rstrip()}\n\n"  # lm-eval would run it into the first question
+    until = (task.get_config("generation_kwargs") or {}).get("until")
+    if until and isinstance(plan.spec, NamedTask) and plan.rules > 1:
+        stops = in_both_widths([until] if isinstance(until, str) else until)
+        task.set_config("generation_kwargs", {"until": stops}, update=True)
+    writes = task.OUTPUT_TYPE == "generate_until"
+    task.set_fewshot_seed(_FEWSHOT_SEED)
+    task.build_all_requests(
+        system_instruction=system,
+        apply_chat_template=is_chat,
+        fewshot_as_multiturn=is_chat,
+        chat_template=thinking.template(writes) if is_chat else None,
+    )
+    thinking.mark(task.instances)
 
 
-def _named_tasks(key: str, spec: NamedTask) -> list[Task]:
+def _named_tasks(key: str, spec: NamedTask) -> tuple[list[Task], Group | None]:
     manager = _find(key, spec)
     # Before loading, too: to load such a task already fetches code from the hub and runs it.
     if _runs_code(manager.task_index, spec.task):
         raise InputError(f"{key}: {spec.task} runs model-written code, which is refused.")
-    tasks: list[Task] = list(manager.load([spec.task])["tasks"].values())
+    loaded = manager.load([spec.task])
+    tasks: list[Task] = list(loaded["tasks"].values())
     for task in tasks:
         if getattr(task, "UNSAFE_CODE", False):
             raise InputError(f"{key}: {task.task_name} runs model-written code, which is refused.")
@@ -106,7 +101,7 @@ def _named_tasks(key: str, spec: NamedTask) -> list[Task]:
             task.set_config("num_fewshot", spec.num_fewshot)
         if spec.max_new_tokens and task.get_config("generation_kwargs"):
             task.set_config("generation_kwargs", {"max_gen_toks": spec.max_new_tokens}, update=True)
-    return tasks
+    return tasks, loaded["groups"].get(spec.task)
 
 
 def tasks_in(folder: Path) -> list[str]:

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from workers.scorers import contains, exact, last_digits, number
+from workers.scorers import contains, exact, last_digits, math, number
 
 
 class Scorer(Protocol):
@@ -17,4 +17,5 @@ SCORERS: dict[str, Scorer] = {
     "exact": exact,
     "contains": contains,
     "last_digits": last_digits,
+    "math": math,
 }

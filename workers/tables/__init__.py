@@ -1,15 +1,17 @@
 """Read a table of questions and reference answers, from a file or from the hub."""
 
-import contextlib
-from collections.abc import Callable, Mapping
-from decimal import Decimal
+import re
+from collections.abc import Callable
 from typing import Any
 
-from workers.errors import Findings, InputError, suggest
-from workers.scorers import SCORERS
+from workers.errors import Findings, InputError
+from workers.plan import SCORING_RULES, TableContent
 from workers.spec import TableTask
 from workers.tables import delimited, hub, json_rows, parquet, xlsx
-from workers.tables.reading import Rows, Table, Unreadable, find_column
+from workers.tables.answers import read_solution
+from workers.tables.cells import Cells
+from workers.tables.posing import Posing
+from workers.tables.reading import Rows, Table, Unreadable
 
 READERS: dict[str, Callable[[Table], Rows]] = {
     ".jsonl": json_rows.read,
@@ -30,33 +32,42 @@ def read_table(
 
     What had to be guessed is noted in `findings`.
     """
-    return read_with_solutions(key, task, known_as, findings)[0]
+    return read_content(key, task, known_as, findings).pairs
 
 
-def read_with_solutions(
-    key: str, task: TableTask, known_as: str = "", findings: Findings | None = None
-) -> tuple[tuple[tuple[str, str], ...], tuple[str, ...]]:
-    """Return `read_table`'s pairs, and each row's worked solution if the table has any."""
-    start, noted = f"{key}: {known_as or task.dataset}", findings or Findings()
-    table = Table(task, lambda message: noted.add(f"{start} {message}", tolerated=True))
+def read_content(
+    key: str,
+    task: TableTask,
+    known_as: str = "",
+    findings: Findings | None = None,
+    rules: int = SCORING_RULES,
+) -> TableContent:
+    """Read the table as `read_table` does, and return all that it takes to pose and score it."""
+    start, noted, kinds = f"{key}: {known_as or task.dataset}", findings or Findings(), set()
+
+    def warn(message: str) -> None:
+        # Of the rows that have one fault, the first is named.
+        if (kind := re.sub(r"[-+]?\d[\d.,Ee+-]*", "", message)) not in kinds:
+            kinds.add(kind)
+            noted.add(f"{start} {message}", tolerated=True)
+
+    table = Table(task, warn)
     try:
-        rows = ((place, row) for place, row in _rows(key, table) if not _is_empty(row))
-        read = [(_pair(place, row, task), _solution(row, task)) for place, row in rows]
-        pairs = tuple(pair for pair, _ in read)
-        solutions = tuple(solution for _, solution in read)
-        if not pairs:
+        rows = [_cells(place, row) for place, row in _rows(key, table) if not _is_empty(row)]
+        if not rows:
             raise Unreadable("has no rows: a task needs at least one question.")
-        if (last := pairs[-1][0]).strip(" :").casefold() in _SUMS:
+        content = Posing(table, rows, rules).content()
+        if (last := content.rows[-1].question).strip(" :").casefold() in _SUMS:
             raise Unreadable(
                 f"ends in the row '{last}', which is a sum and no question: remove it."
             )
-        if task.solution and not any(solutions):
+        if task.solution and not any(read_solution(cells, task) for cells in rows):
             raise Unreadable(f"has no text in a column '{task.solution}', which `solution:` names.")
     except Unreadable as error:
-        raise InputError(f"{start} {error}") from None
+        raise InputError(f"{start} {error}".rstrip()) from None
     except OSError as error:
         raise InputError(f"{start} cannot be read: {error.strerror}.") from None
-    return pairs, solutions if any(solutions) else ()
+    return content
 
 
 def _rows(key: str, table: Table) -> Rows:
@@ -74,57 +85,7 @@ def _is_empty(row: Any) -> bool:
     return isinstance(row, dict) and all(value in (None, "") for value in row.values())
 
 
-def _pair(place: str, row: Any, task: TableTask) -> tuple[str, str]:
+def _cells(place: str, row: Any) -> Cells:
     if not isinstance(row, dict):
         raise Unreadable(f"has no named columns in {place}: each row must be an object.")
-    question, answer = (_cell(place, row, role, task) for role in ("question", "answer"))
-    if find_column(task.question, [question]) and find_column(task.answer, [answer]):
-        raise Unreadable(f"has a header among its rows, in {place}: remove it, or `columns:`.")
-    if not SCORERS[task.scorer].accepts(answer):
-        raise Unreadable(
-            f"has the answer {answer[:40]!r} in {place}, which the scorer '{task.scorer}' cannot "
-            "use: write it as a plain number such as 1234.5, or set `scorer: exact`."
-        )
-    return question, answer
-
-
-def _solution(row: Mapping[str, Any], task: TableTask) -> str:
-    """A row may lack one. A bare number is no worked solution."""
-    wanted = task.solution or "solution"
-    # A column of that name may be there for other reasons, and must never stop a job.
-    with contextlib.suppress(Unreadable):
-        column = find_column(wanted, row)
-        is_answer = not task.solution and column == find_column(task.answer, row)
-        text = row[column] if column else None
-        if isinstance(text, str) and not _is_bare(text):
-            # As the answer's column, it holds a worked solution only if that says more than a unit.
-            return text.strip() if not is_answer or len(text.split()) > 3 else ""
-    return ""
-
-
-def _is_bare(text: str) -> bool:
-    return not text.strip("0123456789.,+- \t\r\n")
-
-
-def _cell(place: str, row: Mapping[str, Any], role: str, task: TableTask) -> str:
-    wanted = getattr(task, role)
-    column = find_column(wanted, row)
-    if column is None:
-        names = [name[:30] for name in row]
-        raise Unreadable(
-            f"has no column '{wanted}' in {place}. {suggest(wanted, names)} Name the column with "
-            f"`{role}:`, or all columns of a file that has no header with `columns:`."
-        )
-    value = row[column]
-    if isinstance(value, xlsx.Unclear):
-        raise Unreadable(
-            f"has as '{column}' in {place} {value.what}: enter it as text or a number."
-        )
-    if isinstance(value, list | dict | bytes):
-        raise Unreadable(f"has a {type(value).__name__} as '{column}' in {place}: it needs text.")
-    if isinstance(value, float | Decimal):
-        number = Decimal(str(value))
-        value = format(number, "f") if number.is_finite() and abs(number.adjusted()) < 400 else None
-    if value is None or not str(value).strip():
-        raise Unreadable(f"has an empty '{column}' in {place}: fill it in or remove the row.")
-    return str(value)
+    return Cells(place, row)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from workers.prompt_text import placeholders
 from workers.scorers import SCORERS
 from workers.spec import TableTask
 from workers.tables.encodings import decode
@@ -13,6 +14,7 @@ from workers.tables.encodings import decode
 Rows = Iterator[tuple[str, Any]]
 
 LINES_BEFORE_A_HEADER = 20
+CHAT_COLUMNS = ("messages", "conversations", "conversation")
 
 
 class Unreadable(Exception):
@@ -42,9 +44,12 @@ class Table:
         return text.replace("\r\n", "\n").replace("\r", "\n")
 
     def names_found(self, cells: Sequence[str]) -> int:
-        """How many of the task's two columns a header has."""
-        wanted = (self.task.question, self.task.answer)
-        return sum(find_column(name, cells) is not None for name in wanted)
+        """How many of the two a header has: a column with the question, and one with the answer."""
+        task = with_usual_columns(self.task, cells)
+        asked = [task.question] if "{question}" in task.prompt else placeholders(task.prompt)
+        has_question = any(find_column(name, cells) for name in asked)
+        is_chat = has_question and fold(task.question) in CHAT_COLUMNS
+        return has_question + (is_chat or any(find_column(n, cells) for n in listed(task.answer)))
 
     def is_first_question(self, cells: Sequence[str]) -> bool:
         """Whether a first row that names no column is a question and a number, as in MGSM."""
@@ -73,14 +78,31 @@ def _is_number(cell: str) -> bool:
 
 def find_column(wanted: str, names: Iterable[str]) -> str | None:
     """The column of that name, or else the one that differs only in case or spaces."""
-    alike = [name for name in names if _fold(name) == _fold(wanted)]
+    alike = [name for name in names if fold(name) == fold(wanted)]
     if len(alike) > 1 and wanted not in alike:
         raise Unreadable(f"has two columns that could be '{wanted}': rename one.")
     return wanted if wanted in alike else next(iter(alike), None)
 
 
-def _fold(name: str) -> str:
+def fold(name: str) -> str:
+    """Return a column's name without what may differ between two spellings of it."""
     return "_".join(name.casefold().split())
+
+
+def listed(columns: str | list[str] | None) -> list[str]:
+    """List the columns of a key that may name one or several."""
+    return [columns] if isinstance(columns, str) else columns or []
+
+
+def with_usual_columns(task: TableTask, names: Iterable[str]) -> TableTask:
+    """Return the task with a chat's or Alpaca's columns, where the default ones are absent."""
+    present, question, answer = set(map(fold, names)), task.question, task.answer
+    if question == "question" and question not in present:
+        question = next((n for n in (*CHAT_COLUMNS, "instruction") if n in present), question)
+    if answer == "answer" and answer not in present:
+        usual = ["answers", *["output"] * (fold(question) == "instruction")]
+        answer = next((name for name in usual if name in present), answer)
+    return task.model_copy(update={"question": question, "answer": answer})
 
 
 def refuse_twins(header: Sequence[str]) -> None:

@@ -23,3 +23,11 @@ export function duration(seconds) {
   if (seconds < 90) return `${Math.round(seconds)} s`;
   return minutes < 90 ? `${minutes} min` : `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
 }
+
+/** How the tasks of a result or an overview are scored. Those that are scored alike share a sentence. */
+export function scoringNotes({ scoring }) {
+  return [...Map.groupBy(scoring, (each) => each.rule)].map(([rule, alike]) => {
+    const tasks = [...new Set(alike.map((each) => each.task))];
+    return `${tasks.join(", ")} ${tasks.length > 1 ? "are" : "is"} scored by ${rule}.`;
+  });
+}

@@ -2,7 +2,7 @@
 
 import { card, fill, h, table } from "./dom.js";
 import { exportButton } from "./exporting.js";
-import { interval, score, signed } from "./format.js";
+import { count, interval, score, scoringNotes, signed } from "./format.js";
 import { clusterColour, clusterName } from "./palette.js";
 import { jobLink } from "./place.js";
 import { source } from "./source.js";
@@ -23,7 +23,7 @@ export function optimaView(id) {
     fill(
       element,
       card(null, verdict(data, comparisons), h("div.row", exportButton(id, { cluster: chosen.cluster }, outlet, true), recipe), outlet),
-      card(null, scoreTable(data), notes.length > 0 && h("ul.remarks", notes)),
+      card(null, scoreTable(data), notes.length > 0 && h("ul.remarks", notes), scoringNotes(result).map((note) => h("p.muted", note))),
     );
   }
 
@@ -39,12 +39,18 @@ function scoreTable({ job, overview, result }) {
   const isClustered = result.final || job.cluster_bests.length > 0 || result.optima[0].origin === "centre";
 
   const scoreCell = (key) => (model) => (model[key] == null && model.error ? h("span", { title: model.error }, "failed") : score(model[key]));
+  const split = has("test_score") ? "test" : "train";
+  const isPenalised = result.scoring.some((task) => task.length_penalty > 0);
+  const showsLength = isPenalised || result.scoring.some((task) => task.thought_end);
+  const tokens = ({ [`${split}_answer_tokens`]: mean }) => (mean == null ? "–" : count(Math.round(mean)));
   const columns = [
     ["Subset", scoreCell("subset_score")],
     has("train_score") && ["Training", scoreCell("train_score")],
     has("train_score") && !overview?.new_questions && ["Overfit", (model) => gap(model, overview), "number optional"],
     has("test_score") && ["Test", scoreCell("test_score")],
     has("test_score") && ["95% interval", (model) => h("span.muted", interval(model.test_interval))],
+    isPenalised && [`${split === "test" ? "Test" : "Training"} without penalty`, scoreCell(`${split}_plain_score`)],
+    showsLength && ["Tokens an answer", tokens],
   ].filter(Boolean);
 
   const row = (model) =>

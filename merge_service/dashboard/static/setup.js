@@ -1,7 +1,7 @@
 // What a job does, as its check found it.
 
 import { card, empty, fill, h } from "./dom.js";
-import { bytes, count, counted } from "./format.js";
+import { bytes, count, counted, scoringNotes } from "./format.js";
 
 const FITS = { references: "references", own: "its own right answers", none: "nothing" };
 
@@ -16,6 +16,7 @@ export function overviewOf(overview) {
     Groups: overview.groups.join(", "),
     Search: `${overview.optimizer}, ${counted(overview.generations, "generation")} of ${count(overview.population)} candidates`,
     Questions: `${count(questions.subset)} of ${count(questions.train)} for each candidate, and ${count(questions.test)} to test`,
+    ...(overview.scoring.length > 0 && { Scoring: scoringNotes(overview).map((note) => h("div", note)) }),
     ...(overview.fit.length > 0 && { "Fitted on": overview.fit.map(({ task, fit }) => `${FITS[fit]} for ${task}`).join(", ") }),
     Answers: `up to ${count(overview.answers)} to search and choose${examples}, and ${count(overview.report_answers)} for baselines and tests`,
     "In all": `up to ${count(overview.answers + overview.report_answers)} answers`,

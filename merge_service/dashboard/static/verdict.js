@@ -47,6 +47,7 @@ export function verdict({ job, overview, result }, comparisons) {
 function doubt(lead, rival, key, isClear) {
   const baseline = `the baseline ${rival.name} (${score(rival[key])})`;
   if (isClear) return `It is clearly worse than ${baseline}. Take that instead.`;
+  if (lead > 0 && isClear === null) return `Its lead over ${baseline} cannot be tested, as single questions have no score.`;
   return lead > 0
     ? `Its lead over ${baseline} could be chance, on this many questions.`
     : `It does not beat ${baseline}, which may serve you as well.`;

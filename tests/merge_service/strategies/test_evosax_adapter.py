@@ -3,7 +3,6 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from merge_service.job.space import finetune_names
 from merge_service.search.history import Member
 from merge_service.search.loop import Search
 from merge_service.search.selection import make_offers
@@ -156,8 +155,3 @@ def test_a_cluster_offers_its_centre_and_its_best_member():
         (1, "member", 1.2),
         (2, "centre", 2.0),
     ]
-
-
-def test_baselines_have_distinct_names():
-    names = finetune_names(["/a/final", "/b/final", "/c/base", "owner/name"])
-    assert names == ["final [0]", "final [1]", "base [2]", "owner/name"]

@@ -8,12 +8,14 @@ import pytest
 from lm_eval.models.utils import postprocess_generated_text
 from transformers import AutoTokenizer
 
+from tests.jobs import checked, job_on
 from tests.models import (
     DEMO_MODELS,
     demo_rows,
     demo_task,
     demo_weights,
     edit_json,
+    load,
     merge_plan,
     question_plan,
     write_rows,
@@ -23,6 +25,7 @@ from workers.errors import InputError
 from workers.evaluation.evaluator import Evaluator
 from workers.plan import RankSettings, Work
 from workers.rank import Rank
+from workers.spec import TableTask
 
 TEMPLATE = (
     "{{ bos_token }}{% for m in messages %}[{{ m.role }}]{{ m.content }}{% endfor %}"
@@ -116,3 +119,41 @@ def test_any_end_token_of_the_generation_config_ends_an_answer(ask):
         ask.base / "generation_config.json", eos_token_id=[ask.tokenizer.eos_token_id, equals]
     )
     assert ask()[1] == whole.partition("=")[0] != whole
+
+
+def test_a_chat_table_goes_through_the_template_with_its_own_system_turn_first(ask, tmp_path):
+    turns = [
+        ("system", "Own."),
+        ("user", "a"),
+        ("assistant", "b"),
+        ("user", "c"),
+        ("assistant", "7"),
+    ]
+    chat = [{"role": role, "content": content} for role, content in turns]
+    edit_json(ask.base / "tokenizer_config.json", chat_template=TEMPLATE)
+    job = job_on([ask.base, DEMO_MODELS[1]], tmp_path)
+    task = {
+        "dataset": write_rows(tmp_path / "chat.jsonl", [{"messages": chat}]),
+        "system": "Job's.",
+    }
+    job["train"]["tasks"] = [task | {"examples": EXAMPLES[:1], "max_new_tokens": 8}]
+    expected = "[system]Own.[user]1+1?[assistant]2[user]a[assistant]b[user]c[assistant]"
+    assert checked(job).prompt == ask.tokenizer.bos_token + expected
+
+
+def test_multiple_choice_takes_the_choice_that_the_model_finds_likeliest(tmp_path):
+    model, tokenizer = load(DEMO_MODELS[3]), AutoTokenizer.from_pretrained(DEMO_MODELS[3])
+    rows = [
+        row | {"options": list("2345"), "answer": "ABCD"[at % 4]}
+        for at, row in enumerate(demo_rows(12))
+    ]
+    expected = []
+    for row in rows:
+        logits = model(**tokenizer(row["question"] + "\n", return_tensors="pt")).logits[0, -1]
+        likeliest = logits[tokenizer.convert_tokens_to_ids(row["options"])].argmax()
+        expected.append("ABCD"[likeliest] == row["answer"])
+    dataset = write_rows(tmp_path / "choices.jsonl", rows)
+    task = TableTask(dataset=dataset, prompt="{question}\n", choices="options")
+    rank = Rank(merge_plan(DEMO_MODELS), question_plan([task]), RankSettings())
+    assert list(rank.score([Work(demo_weights(0, 0, 1), "train")]).question_scores) == expected
+    assert 0 < sum(expected) < len(rows)

@@ -175,7 +175,7 @@ def test_any_cells_survive_a_round_trip(tmp_path, pairs, delimiter):
         ("a.csv", "question,answer\na,Tokyo\n", "'Tokyo' in line 2.*scorer: exact"),
         ("a.jsonl", '{"question": "a", "answer": 1}\n{"question": ', "JSON in line 2"),
         ("a.jsonl", '{"question": "a", "answer": NaN}', "empty 'answer'"),
-        ("a.jsonl", '{"question": "a", "answer": [1]}', "a list"),
+        ("a.jsonl", '{"question": "a", "answer": [[1]]}', "a list"),
         ("a.jsonl", "[1, 2]", "no named columns"),
         ("a.parquet", "question", "not a Parquet file"),
         ("a.docx", "question", "not a table"),

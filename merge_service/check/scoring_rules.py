@@ -1,0 +1,114 @@
+"""Tell the user how each task is scored, and where that may not be what was meant."""
+
+from collections.abc import Iterator, Sequence
+from typing import Literal
+
+from merge_service.job.names import task_names
+from merge_service.results import TaskScoring
+from workers.errors import Findings
+from workers.evaluation.questions import BuiltTask
+from workers.evaluation.thinking import markers_of, thought_of
+from workers.models.pretrained import load_tokenizer
+from workers.plan import MergePlan
+from workers.spec import TableTask
+
+_CHOICES = {
+    "choice texts": "the likeliest choice's text",
+    "choice letters": "the likeliest choice's letter",
+}
+
+
+def scoring_of(section: Literal["train", "test"], tasks: Sequence[BuiltTask]) -> list[TaskScoring]:
+    """Describe how the tasks of one section are scored."""
+    found = []
+    for name, task in zip(task_names([task.plan.spec for task in tasks]), tasks, strict=True):
+        metric = " and ".join(dict.fromkeys(each.metric for each in task.sets))
+        chosen = " and ".join(dict.fromkeys(each.filter.name for each in task.sets))
+        writes = any(each.writes for each in task.sets)
+        found.append(
+            TaskScoring(
+                section=section,
+                task=name,
+                metric=metric,
+                filter=None if task.plan.table else chosen,
+                version=task.version,
+                thought_end=task.thought.end if task.thought and writes else None,
+                length_penalty=task.plan.spec.length_penalty,
+                rule="; ".join(_rule(task, metric, chosen, writes)),
+            )
+        )
+    return found
+
+
+def _rule(task: BuiltTask, metric: str, chosen: str, writes: bool) -> Iterator[str]:
+    spec, table = task.plan.spec, task.plan.table
+    if table and isinstance(spec, TableTask):
+        language = f", in the language {spec.language}" if spec.language else ""
+        yield _CHOICES.get(table.form, f"the scorer {metric}{language}")
+        if table.is_chat:
+            yield "each row is a chat, posed up to its answer"
+        elif table.form == "alpaca":
+            yield "any `input` follows its instruction"
+    else:
+        others = dict.fromkeys(f.name for each in task.sets for f in each.other_filters)
+        unused = f" (not {' or '.join(others)})" if others else ""
+        version = f", in version {task.version}" if task.version else ""
+        yield f"the metric {metric} and the filter {chosen}{unused}{version}"
+    if len(task.sets) > 1:
+        by_size = all(each.question_weight == 1 for each in task.sets)
+        yield f"its {len(task.sets)} members count {'by their size' if by_size else 'alike'}"
+    if task.thought and writes:
+        yield f"after a thought, only what follows {task.thought.end} counts"
+    elif task.thought and spec.chat_template:
+        yield "thinking is off"
+    if spec.length_penalty:
+        yield f"an answer of max_new_tokens loses {spec.length_penalty:.0%} of its score"
+
+
+def note_unknown_thoughts(merge: MergePlan, tasks: Sequence[BuiltTask], findings: Findings) -> None:
+    """Warn if a finetune has markers for thoughts, and the job's tokenizer has none."""
+    unaware = (t for t in tasks if t.plan.spec.thought_markers is None and t.thought is None)
+    if not any(each.writes and task.plan.rules > 1 for task in unaware for each in task.sets):
+        return
+    for at, source in enumerate(merge.sources):
+        is_other = at != merge.tokenizer and source.has_tokenizer
+        if is_other and (thought := markers_of(load_tokenizer(source))):
+            findings.add(
+                f"{source.key}: it marks thoughts with {thought.start}, and the job's tokenizer "
+                "does not, so a thought would be scored as a part of the answer. Name this model "
+                "as `models.tokenizer`, or give the tasks `thought_markers`.",
+                tolerated=True,
+            )
+
+
+def note_whole_set_metrics(train: Sequence[BuiltTask], findings: Findings) -> None:
+    """Warn a search that compares merges question by question of the tasks where it cannot."""
+    for task in (task for task in train if not task.has_question_scores):
+        metric = next(each.metric for each in task.sets if not each.scores_one_question)
+        findings.add(
+            f"{task.plan.key}: {metric} has no meaning for one question, so auto cannot use this "
+            "task to tell a real lead from chance, and its few questions a candidate make the "
+            "metric noisy. Prefer a `metric` such as acc, if the task has one.",
+            tolerated=True,
+        )
+
+
+def corrections(before: BuiltTask, now: BuiltTask) -> list[str]:
+    """Name what today's rules would change in a task that was built under earlier ones."""
+
+    def facts(task: BuiltTask) -> dict[str, object]:
+        requests = [request for each in task.sets for asked in each.questions for request in asked]
+        settings = [each.args[1] for each in requests if each.request_type == "generate_until"]
+        return {
+            "its prompts": [request.args[0] for request in requests],
+            "its stop strings": [each.get("until") for each in settings],
+            "how thoughts are left out of its answers": list(map(thought_of, settings)),
+            "its accepted answers": task.plan.table and [r.answers for r in task.plan.table.rows],
+            "the metrics and weights of its members": [
+                (each.metric, each.filter.name, each.question_weight) for each in task.sets
+            ],
+            "its scores for single questions": task.has_question_scores,
+        }
+
+    old, new = facts(before), facts(now)
+    return [name for name in old if old[name] != new[name]]

@@ -1,0 +1,56 @@
+import subprocess
+import sys
+
+import pytest
+
+from workers.scorers import math
+
+
+@pytest.mark.parametrize(
+    ("answer", "reference", "correct"),
+    [
+        (r"So it is $\boxed{\frac{3}{4}}$.", "0.75", True),
+        (r"\boxed{0.75}", r"\dfrac{3}{4}", True),
+        (r"\boxed{\frac{4}{3}}", r"\frac{3}{4}", False),
+        ("The answer is 3/4.", r"We add them: $\boxed{\frac{3}{4}}$.", True),
+        (r"2\sqrt{3}", r"\sqrt{12}", True),
+        (r"2\sqrt{3}", "2", False),
+        (r"\boxed{(x+1)^2}", "x^2 + 2x + 1", True),
+        (r"\boxed{x + 2}", "x + 1", False),
+        (r"\boxed{\{2, 1\}}", r"\{1,2\}", True),
+        (r"\boxed{5}, or rather \boxed{6}." + " Done." * 2000, "5", False),
+        (r"\boxed{6}." + " Done." * 2000, "6", True),
+        ("It takes 9 days, so the answer is 18.", "9 * 2 = 18\n#### 18", True),
+        ("答えは 18 です。", "18", True),
+        (r"\boxed{\text{Kyoto}}", "Tokyo", False),
+        (r"\boxed{\text{Tokyo}}", "Tokyo", True),
+        ("", "0", False),
+        ("I do not know.", "0", False),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_equal_expressions_are_right(answer, reference, correct):
+    assert math.is_correct(answer, reference) is correct
+
+
+def test_an_endless_computation_is_wrong_and_the_next_answer_is_judged():
+    assert not math.is_correct(r"\boxed{9^{9^{9^{9}}}}", r"\boxed{8^{8^{8^{8}}}}")
+    assert math.is_correct(r"\boxed{2^{3}}", "8")
+
+
+@pytest.mark.parametrize("form", ["{}", r"\boxed{{{}}}", r"$\text{{{}}}$", "The answer is 1+{}"])
+def test_code_in_an_answer_or_a_reference_is_not_run(tmp_path, form):
+    code = form.format(f"open('{tmp_path}/ran','w')")
+    assert not math.is_correct(code, "7")
+    math.accepts(code)
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("deed", ["open('ran', 'w')", "os.system('touch ran')", "os.mkdir('ran')"])
+def test_the_judging_process_can_change_no_file(tmp_path, deed):
+    guard = "from workers.scorers.math_process import *; sys.addaudithook(refuse_side_effects)"
+    done = subprocess.run(
+        [sys.executable, "-c", f"{guard}; {deed}"], cwd=tmp_path, capture_output=True
+    )
+    assert b"PermissionError" in done.stderr
+    assert list(tmp_path.iterdir()) == []

@@ -1,0 +1,106 @@
+"""Make an lm-eval task from a table's rows."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import datasets
+import numpy as np
+from lm_eval.api.task import ConfigurableTask
+
+from workers.errors import InputError
+from workers.evaluation.language import is_in_language, known_languages
+from workers.plan import Row, TableContent, TaskPlan
+from workers.prompt_text import filled
+from workers.scorers import SCORERS
+from workers.spec import TableTask
+
+Doc = dict[str, Any]
+
+
+def content_of(plan: TaskPlan) -> TableContent | None:
+    """Return a table's content, which a plan may also give as bare questions and answers."""
+    spec = plan.spec
+    if plan.table or not isinstance(spec, TableTask):
+        return plan.table
+    shown = [(example.question or "", example.answer) for example in spec.examples]
+    rows, examples = (
+        tuple(Row(q, filled(spec.prompt, {"question": q}), (answer,)) for q, answer in pairs)
+        for pairs in (plan.rows, shown)
+    )
+    return TableContent(rows, examples, tuple(spec.stops), spec.scorer)
+
+
+class TableAsTask(ConfigurableTask):  # type: ignore[misc]
+    """A table as lm-eval sees it. Each of its documents has the index of a row."""
+
+    def __init__(self, key: str, spec: TableTask, content: TableContent) -> None:
+        if spec.language and spec.language not in known_languages():
+            raise InputError(
+                f"{key}.language: '{spec.language}' is not one of fastText's codes, such as ja, "
+                "en or de."
+            )
+        self._rows = content.rows + content.examples
+        self._scorer = content.scorer
+        self._language = spec.language
+        docs = [
+            {"question": row.question, "answer": row.answers[0], "row": at}
+            for at, row in enumerate(self._rows)
+        ]
+        asked, examples = docs[: len(content.rows)], docs[len(content.rows) :]
+        # Functions, not strings: lm-eval would run a string as a Jinja template.
+        config = {
+            "task": Path(spec.dataset).name,
+            "custom_dataset": lambda **_: {"test": datasets.Dataset.from_list(asked)},
+            "test_split": "test",
+            "doc_to_text": lambda doc: self._row(doc).prompt,
+            "metric_list": [
+                {"metric": content.scorer, "aggregation": "mean", "higher_is_better": True}
+            ],
+            "num_fewshot": len(examples),
+            "fewshot_config": {"sampler": "first_n", "samples": examples},
+            "target_delimiter": "" if spec.prompt[-1].isspace() else " ",
+        }
+        if spec.choices:
+            config["output_type"] = "multiple_choice"
+            config["doc_to_choice"] = lambda doc: list(self._row(doc).choices)
+            config["doc_to_target"] = lambda doc: self._row(doc).choices.index(doc["answer"])
+            config["process_results"] = lambda doc, results: self._judge_choice(doc, results)
+        else:
+            until = list(content.stops)
+            config["generation_kwargs"] = {"until": until, "max_gen_toks": spec.max_new_tokens}
+            config["doc_to_target"] = lambda doc: doc["answer"]
+            config["process_results"] = lambda doc, results: self._judge_text(doc, results[0])
+        super().__init__(config=config)
+
+    def fewshot_context(
+        self, doc: Doc, *more: Any, chat_template: Callable[..., str] | None = None, **options: Any
+    ) -> Any:
+        """Put a chat's earlier turns between the examples and its question."""
+        turns = [{"role": role, "content": text} for role, text in self._row(doc).turns]
+        own_system = turns[:1] if turns and turns[0]["role"] == "system" else []
+
+        def with_turns(messages: list[dict[str, str]], **switches: Any) -> str:
+            assert chat_template
+            *before, question = messages
+            before = [each for each in before if not (own_system and each["role"] == "system")]
+            chat = [*own_system, *before, *turns[len(own_system) :], question]
+            return chat_template(chat, **switches)
+
+        template = with_turns if chat_template else None
+        return super().fewshot_context(doc, *more, chat_template=template, **options)
+
+    def _row(self, doc: Doc) -> Row:
+        row: Row = self._rows[doc["row"]]
+        return row
+
+    def _judge_text(self, doc: Doc, answer: str) -> dict[str, float]:
+        scorer = SCORERS[self._scorer]
+        correct = any(scorer.is_correct(answer, each) for each in self._row(doc).answers)
+        if correct and self._language:
+            correct = is_in_language(answer, self._language)
+        return {self._scorer: float(correct)}
+
+    def _judge_choice(self, doc: Doc, results: list[tuple[float, bool]]) -> dict[str, float]:
+        row, likeliest = self._row(doc), np.argmax([likelihood for likelihood, _ in results])
+        return {self._scorer: float(row.choices[likeliest] in row.answers)}

@@ -1,0 +1,102 @@
+"""Score one task's responses: by question, with its length penalty, and by its other filters."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from lm_eval.api.instance import Instance
+from lm_eval.models.utils import normalize_gen_kwargs
+
+from workers.evaluation import intervals
+from workers.evaluation.questions import BuiltTask, Question, QuestionSet
+
+
+@dataclass(frozen=True)
+class SetScore:
+    """How the live model did on one set of questions."""
+
+    questions: QuestionSet
+    share: float  # in its task's score
+    values: list[Any]  # with the length penalty
+    responses: list[Any]
+    score: float
+    plain_score: float
+
+    @property
+    def interval(self) -> intervals.Interval:
+        given = [value for value in self.values if value is not None]
+        if self.questions.is_mean and all(value in (0, 1) for value in given):
+            return intervals.wilson(float(sum(given)), len(given))
+        if self.questions.is_quick:
+            return intervals.bootstrap(given, self.questions.aggregate)
+        return intervals.by_parts(given, self.questions.aggregate, self.score)
+
+
+class TaskScore:
+    """How the live model did on one task. Making it has the model respond."""
+
+    def __init__(self, task: BuiltTask, respond: Callable[[list[Instance]], list[Any]]) -> None:
+        self._task = task
+        self.sets = [
+            _score_set(questions, share, task.plan.spec.length_penalty, respond)
+            for questions, share in zip(task.sets, task.shares, strict=True)
+        ]
+        self.score = sum(each.share * each.score for each in self.sets)
+        self.plain_score = sum(each.share * each.plain_score for each in self.sets)
+
+    @property
+    def question_scores(self) -> list[float | None]:
+        """The metric on each question alone, where that means anything."""
+        if not self._task.has_question_scores:
+            return [None] * self._task.size
+        return [_alone(each.questions, value) for each in self.sets for value in each.values]
+
+    def other_filters(self) -> Iterator[tuple[str, float]]:
+        """Yield each other filter's name and plain score. A member that lacks it keeps its own."""
+        names = (other.name for each in self.sets for other in each.questions.other_filters)
+        for name in dict.fromkeys(names):
+            # A filter that the job does not use must not fail it.
+            with contextlib.suppress(Exception):
+                score = sum(each.share * _score_by(each, name) for each in self.sets)
+                if math.isfinite(score):
+                    yield name, score
+
+
+def _score_set(
+    questions: QuestionSet,
+    share: float,
+    penalty: float,
+    respond: Callable[[list[Instance]], list[Any]],
+) -> SetScore:
+    values = questions.values(respond)
+    score = plain = questions.score(values)
+    if penalty:
+        values = _penalised(values, questions.questions, penalty)
+        score = questions.score(values)
+    responses = [question[0].resps[0] for question in questions.questions]
+    return SetScore(questions, share, values, responses, score, plain)
+
+
+def _penalised(values: Sequence[Any], questions: Sequence[Question], penalty: float) -> list[Any]:
+    """A wrong answer stays at 0, so that no merge gains by giving up early."""
+    room = normalize_gen_kwargs(questions[0][0].args[1])["max_gen_toks"]
+    return [
+        None if value is None else value - abs(value) * penalty * question[0].resps[0].tokens / room
+        for value, question in zip(values, questions, strict=True)
+    ]
+
+
+def _alone(questions: QuestionSet, value: Any) -> float | None:
+    try:
+        score = math.nan if value is None else questions.aggregate([value])
+    except (ArithmeticError, ValueError):
+        return None
+    return score if math.isfinite(score) else None
+
+
+def _score_by(scored: SetScore, name: str) -> float:
+    questions = scored.questions
+    other = next((each for each in questions.other_filters if each.name == name), None)
+    return questions.score(questions.values_by(other)) if other else scored.plain_score

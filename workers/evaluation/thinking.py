@@ -1,0 +1,96 @@
+"""Pose a task to a reasoning model: find its markers, set its switch, and mark the requests."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from lm_eval.api.instance import Instance
+from transformers import PreTrainedTokenizerBase
+
+from workers.errors import InputError
+from workers.evaluation.chat import template_of
+from workers.plan import TaskPlan
+from workers.thoughts import KNOWN_MARKERS, Thought
+
+_SETTING = "thought"  # among a request's generation settings
+_ANY_CHAT = [{"role": "user", "content": "?"}]
+
+
+def markers_of(tokenizer: PreTrainedTokenizerBase) -> Thought | None:
+    """Return the markers that the chat template uses, or else those that have tokens."""
+    for known in (str(tokenizer.chat_template or ""), tokenizer.get_added_vocab()):
+        if pair := next((pair for pair in KNOWN_MARKERS if pair[1] in known), None):
+            return Thought(*pair)
+    return None
+
+
+def thought_of(generation_settings: Mapping[str, Any]) -> Thought | None:
+    """Return the thought that `Thinking.mark` has noted in a request."""
+    return generation_settings.get(_SETTING)
+
+
+class Thinking:
+    """How one task treats thoughts. `notes` has what the user should be warned of."""
+
+    def __init__(self, plan: TaskPlan, tokenizer: PreTrainedTokenizerBase | None) -> None:
+        spec = plan.spec
+        self._key = plan.key
+        self._tokenizer = tokenizer
+        self._wanted = spec.thinking
+        self.notes: list[str] = []
+        self.thought = Thought(*spec.thought_markers[:2]) if spec.thought_markers else None  # type: ignore[arg-type]
+        if spec.thought_markers is None and tokenizer and plan.rules > 1:
+            self.thought = markers_of(tokenizer)
+        if spec.thinking is not None and not spec.chat_template:
+            raise InputError(
+                f"{self._key}.thinking: it is the template's switch: set `chat_template: true`."
+            )
+        if spec.chat_template and (self.thought or spec.thinking is not None):
+            self._try_switch()
+
+    def template(self, writes: bool) -> Callable[..., str]:
+        """Return the chat template. A likelihood is of what follows the prompt, with no thought."""
+        if self._wanted and not writes:
+            raise InputError(
+                f"{self._key}.thinking: the task compares log-likelihoods, so no thought can be "
+                "written. Remove the key."
+            )
+        wanted = False if self.thought and not writes else self._wanted
+        apply = template_of(self._key, self._tokenizer, wanted)
+
+        def without_thought(*chat: Any, **options: Any) -> str:
+            text = apply(*chat, **options)
+            return f"{text}\n{self.thought.end}\n\n" if self.thought and self._opens(text) else text
+
+        return without_thought if wanted is False else apply
+
+    def mark(self, requests: Iterable[Instance]) -> None:
+        """Note the thought in each request for a written answer, where decoding finds it."""
+        for request in requests:
+            if self.thought and request.request_type == "generate_until":
+                context, settings, *rest = request.args
+                thought = self.thought
+                if self._opens(context):
+                    thought = replace(thought, is_open=True, is_expected=True)
+                request.arguments = (context, {**settings, _SETTING: thought}, *rest)
+
+    def _opens(self, prompt: str) -> bool:
+        return self.thought is not None and prompt.rstrip().endswith(self.thought.start)
+
+    def _try_switch(self) -> None:
+        on, off, used = (
+            template_of(self._key, self._tokenizer, switch)(_ANY_CHAT)
+            for switch in (True, False, self._wanted)
+        )
+        if self.thought and (self._wanted or (used == on != off)):
+            self.thought = replace(self.thought, is_expected=True)
+        if self._wanted is not None and on == off and not self._opens(used):
+            self.notes.append(
+                f"{self._key}.thinking: the chat template has no such switch, so the prompt is "
+                "the same without the key."
+            )
+        if self._wanted and not self.thought:
+            self.notes.append(
+                f"{self._key}.thinking: no marker of a thought is known, so the whole reply is "
+                "scored. Name the start and the end with `thought_markers`."
+            )

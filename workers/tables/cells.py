@@ -1,0 +1,90 @@
+"""Read the cells of one row as text, or as lists."""
+
+import ast
+import contextlib
+import io
+import itertools
+import json
+import tokenize
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+from workers.errors import suggest
+from workers.tables.reading import Unreadable, find_column
+from workers.tables.xlsx import Unclear
+
+_LONGEST_LITERAL = 1_000_000
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One row, and its place in the file as error messages name it."""
+
+    place: str
+    row: Mapping[str, Any]
+
+    def value(self, wanted: str, key: str | None = None) -> Any:
+        """Return a cell as it is stored. It must exist if a `key` of the task names its column."""
+        column = find_column(wanted, self.row)
+        if column is None and key:
+            names = [name[:30] for name in self.row]
+            raise Unreadable(
+                f"has no column '{wanted}' in {self.place}. {suggest(wanted, names)} Name the "
+                f"column with `{key}:`, or all columns of a file that has no header with "
+                "`columns:`."
+            )
+        return None if column is None else self.row[column]
+
+    def required(self, wanted: str, key: str) -> str:
+        """Return the text of a cell that may not be empty."""
+        text = self.text(wanted, self.value(wanted, key))
+        if not text.strip():
+            raise self.empty(wanted)
+        return text
+
+    def text(self, column: str, value: Any) -> str:
+        """Write a single value as text. A number has no exponent, and a missing value is empty."""
+        if isinstance(value, Unclear):
+            raise Unreadable(
+                f"has as '{column}' in {self.place} {value.what}: enter it as text or a number."
+            )
+        if isinstance(value, list | dict | bytes):
+            kind = type(value).__name__
+            raise Unreadable(f"has a {kind} as '{column}' in {self.place}: it needs text.")
+        if isinstance(value, float | Decimal):
+            number = Decimal(str(value))
+            is_usable = number.is_finite() and abs(number.adjusted()) < 400
+            value = format(number, "f") if is_usable else None
+        return "" if value is None else str(value)
+
+    def texts(self, column: str, value: Any) -> list[str]:
+        """Write each item of a list as text. A single value counts as a list of one."""
+        return [self.text(column, each) for each in (value if isinstance(value, list) else [value])]
+
+    def empty(self, column: str) -> Unreadable:
+        return Unreadable(f"has an empty '{column}' in {self.place}: fill it in or remove the row.")
+
+
+def unpacked(value: Any) -> Any:
+    """Return the list or object that a text cell spells, as JSON or as pandas writes it.
+
+    Any other value comes back as it is.
+    """
+    if isinstance(value, str) and value.lstrip()[:1] in "[{" and len(value) < _LONGEST_LITERAL:
+        with contextlib.suppress(ValueError, RecursionError):
+            return json.loads(value, parse_float=Decimal)
+        faults = (ValueError, SyntaxError, TypeError, RecursionError, MemoryError)
+        with contextlib.suppress(*faults), warnings.catch_warnings(action="error"):
+            # NumPy writes no commas, and Python would join such strings into one.
+            if isinstance(found := ast.literal_eval(value.strip()), list | dict):
+                return value if _lacks_a_comma(value) else found
+    return value
+
+
+def _lacks_a_comma(text: str) -> bool:
+    kinds = [token.type for token in tokenize.generate_tokens(io.StringIO(text.strip()).readline)]
+    pairs = itertools.pairwise(kind for kind in kinds if kind != tokenize.NL)
+    return (tokenize.STRING, tokenize.STRING) in pairs
