@@ -93,6 +93,9 @@ class Runner:
         job = replace(job, generations=stored.generations).with_dtype(stored.dtype)
         pool = self._keeper.hire(job, turn)
         self._store.jobs.set_start(turn.id, pool.plan.settings.dtype, job.overview)
+        # A job that goes on after a restart was checked again, perhaps by a later release.
+        for warning in job.warnings:
+            self._store.jobs.replace_warning(turn.id, warning.message, warning.message)
         self._store.questions.keep(turn.id, job.shown)
         return run_pipeline(job, self._home, pool, turn, lambda: self._queue.give_way(turn, job))
 

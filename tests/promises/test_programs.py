@@ -95,5 +95,7 @@ def test_every_route_keeps_its_parameters(service, release):
 def test_every_job_key_keeps_its_default_and_no_new_one_is_required(release):
     now = surface.job_keys()
     for section, keys in saved(release, "interface")["job keys"].items():
-        assert {key: now[section][key] for key in keys} == keys
+        assert keys.keys() <= now[section].keys()
+        defaults = {key: default for key, default in keys.items() if default != "!"}
+        assert {key: now[section][key] for key in defaults} == defaults
         assert "!" not in [now[section][key] for key in now[section].keys() - keys.keys()]
