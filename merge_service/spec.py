@@ -151,6 +151,11 @@ class Job(Section):
             data.setdefault(section, {}).pop(key, None)
             if key in getattr(self, section).model_fields_set:
                 data[section][key] = whole[section][key]
+        for section in ("train", "test"):
+            for at, task in enumerate(getattr(self, section).tasks):
+                # Without it, the scorer of a chat table is chosen by its answers.
+                if "scorer" in task.model_fields_set:
+                    data[section]["tasks"][at]["scorer"] = task.scorer
         return data
 
     def sized(self, size: Size) -> Self:

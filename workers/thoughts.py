@@ -4,11 +4,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+# Every answer of gpt-oss begins with it, after a thought or not.
+FINAL_CHANNEL = "<|channel|>final<|message|>"
 # How a thought starts and ends, in the tokenizers and chat templates that we know.
 KNOWN_MARKERS = (
     ("<think>", "</think>"),  # DeepSeek-R1, Qwen3, SmolLM3 and most others
     ("[THINK]", "[/THINK]"),  # Magistral
-    ("<|channel|>analysis<|message|>", "<|channel|>final<|message|>"),  # gpt-oss
+    ("<|channel|>analysis<|message|>", FINAL_CHANNEL),  # gpt-oss
     ("<|channel>thought", "<channel|>"),  # Gemma 4
     ("<seed:think>", "</seed:think>"),
     ("<thought>", "</thought>"),

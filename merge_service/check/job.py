@@ -76,6 +76,7 @@ def check_job(
         tasks = check_tasks(
             job, site.access, sources, findings, tolerant, fits, rules, strategy.asks_new_questions
         )
+        job = tasks.with_scorers(job)
         if not stored:
             job = job.sized(strategy.sizes_with(job, tasks.material))
         clusters = _check_strategy(job, version, findings)

@@ -59,7 +59,7 @@ def _rule(task: BuiltTask, metric: str, chosen: str, writes: bool) -> Iterator[s
         yield f"its {len(task.sets)} members count {'by their size' if by_size else 'alike'}"
     if task.thought and writes:
         yield f"after a thought, only what follows {task.thought.end} counts"
-    elif task.thought and spec.chat_template:
+    elif task.thought and spec.chat_template and not task.notes:
         yield "thinking is off"
     if spec.length_penalty:
         yield f"an answer of max_new_tokens loses {spec.length_penalty:.0%} of its score"

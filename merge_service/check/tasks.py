@@ -47,6 +47,23 @@ class CheckedTasks:
     scoring: list[TaskScoring] = field(default_factory=list)
     has_other_test_filters: bool = False
 
+    def with_scorers(self, job: Job) -> Job:
+        """The job with the scorers that its tables were given, so that it is stored with them."""
+        chosen = {p.key: p.table.scorer for p in self.plan.train + self.plan.test if p.table}
+
+        def settled(key: str, task: Task) -> Task:
+            is_kept = not isinstance(task, TableTask) or task.choices
+            if is_kept or chosen.get(key, "number") == "number":
+                return task
+            return task.model_copy(update={"scorer": chosen[key]})
+
+        sections = {}
+        for name, section in (("train", job.train), ("test", job.test)):
+            tasks = [settled(f"{name}.tasks[{at}]", task) for at, task in enumerate(section.tasks)]
+            if tasks != section.tasks:
+                sections[name] = section.model_copy(update={"tasks": tasks})
+        return job.model_copy(update=sections)
+
     def drawing(self, subset: int, reported: int | None) -> Self:
         """The same tasks with the subset's size, and any sample to report training scores on."""
         shown = self.shown["train"]

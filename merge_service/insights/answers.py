@@ -50,7 +50,7 @@ def answers(
         return [n for n, g in groups.items() if len({o.question_scores[index] for o in g}) > 1]
 
     questions = store.questions.of(job_id, split) if outcomes else []
-    tasks = _as_scored(getattr(store.jobs.get(job_id).spec, split).tasks, result, split)
+    tasks = getattr(store.jobs.get(job_id).spec, split).tasks
     found = [i for i in range(len(questions)) if among is None or among in disagreement(i)]
     answered = [
         AnsweredQuestion(
@@ -64,16 +64,6 @@ def answers(
     ]
     more = rows.stop if rows.stop < len(found) else None
     return AnswerPage(models=models, questions=answered, total=len(found), next_offset=more)
-
-
-def _as_scored(tasks: list[Task], result: Result, split: WholeSplit) -> list[Task]:
-    """The check may have chosen another scorer for a table than the job's default."""
-    scorers = [each.metric for each in result.scoring if each.section == split]
-    settled = [
-        task.model_copy(update={"scorer": scorer}) if isinstance(task, TableTask) else task
-        for task, scorer in zip(tasks, scorers, strict=False)
-    ]
-    return settled or tasks
 
 
 def _answer(outcome: Outcome, index: int, question: ShownQuestion, task: Task) -> Answer:

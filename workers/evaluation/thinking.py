@@ -10,9 +10,10 @@ from transformers import PreTrainedTokenizerBase
 from workers.errors import InputError
 from workers.evaluation.chat import template_of
 from workers.plan import TaskPlan
-from workers.thoughts import KNOWN_MARKERS, Thought
+from workers.thoughts import FINAL_CHANNEL, KNOWN_MARKERS, Thought
 
 _SETTING = "thought"  # among a request's generation settings
+_NO_SWITCH = "the chat template has no switch for thinking"
 _ANY_CHAT = [{"role": "user", "content": "?"}]
 
 
@@ -37,6 +38,7 @@ class Thinking:
         self._key = plan.key
         self._tokenizer = tokenizer
         self._wanted = spec.thinking
+        self._can_be_off = False
         self.notes: list[str] = []
         self.thought = Thought(*spec.thought_markers[:2]) if spec.thought_markers else None  # type: ignore[arg-type]
         if spec.thought_markers is None and tokenizer and plan.rules > 1:
@@ -57,10 +59,15 @@ class Thinking:
             )
         wanted = False if self.thought and not writes else self._wanted
         apply = template_of(self._key, self._tokenizer, wanted)
+        if self.thought and not (writes or self._can_be_off or _NO_SWITCH in " ".join(self.notes)):
+            self.notes.append(
+                f"{self._key}: {_NO_SWITCH}, so the likelihoods are of a reply that begins at "
+                "once. They say little of a model that would begin with a thought."
+            )
 
         def without_thought(*chat: Any, **options: Any) -> str:
             text = apply(*chat, **options)
-            return f"{text}\n{self.thought.end}\n\n" if self.thought and self._opens(text) else text
+            return text + self._closing(text)
 
         return without_thought if wanted is False else apply
 
@@ -74,6 +81,12 @@ class Thinking:
                     thought = replace(thought, is_open=True, is_expected=True)
                 request.arguments = (context, {**settings, _SETTING: thought}, *rest)
 
+    def _closing(self, prompt: str) -> str:
+        """What must follow a prompt for the answer to begin at once."""
+        if self.thought and self.thought.end == FINAL_CHANNEL:
+            return "" if FINAL_CHANNEL in prompt.rpartition("<|start|>")[2] else FINAL_CHANNEL
+        return f"\n{self.thought.end}\n\n" if self.thought and self._opens(prompt) else ""
+
     def _opens(self, prompt: str) -> bool:
         return self.thought is not None and prompt.rstrip().endswith(self.thought.start)
 
@@ -84,11 +97,9 @@ class Thinking:
         )
         if self.thought and (self._wanted or (used == on != off)):
             self.thought = replace(self.thought, is_expected=True)
-        if self._wanted is not None and on == off and not self._opens(used):
-            self.notes.append(
-                f"{self._key}.thinking: the chat template has no such switch, so the prompt is "
-                "the same without the key."
-            )
+        self._can_be_off = on != off or bool(self._closing(off))
+        if self._wanted is not None and not self._can_be_off:
+            self.notes.append(f"{self._key}.thinking: {_NO_SWITCH}, so the key changes no prompt.")
         if self._wanted and not self.thought:
             self.notes.append(
                 f"{self._key}.thinking: no marker of a thought is known, so the whole reply is "

@@ -7,21 +7,18 @@ no exception interrupts. So this process has limits, and can neither write nor s
 import json
 import logging
 import os
-import re
 import resource
 import signal
 import sys
 from typing import Any
 
+from workers.scorers.math_text import final_part
+
 # Processor time and not the clock's, so that a busy machine changes no score.
 _SECONDS = 5
 _MEMORY = 4 * 2**30
-_MOST_CHARACTERS = 4000  # of the end of a text
 _FORBIDDEN = ("os.", "subprocess.", "socket.", "ctypes.", "shutil.", "resource.", "signal.")
 _HARMLESS = ("os.listdir", "os.scandir")  # an import needs these
-_MARKED_OR_PROSE = re.compile(
-    r"\\boxed|\$|\\[(\[]|\n|(?<![\\{A-Za-z])[A-Za-z]{2,}[ :]|[^\0-\u2e7f]"
-)
 
 
 def main() -> None:
@@ -55,15 +52,7 @@ def _are_equal(answer: str, reference: str) -> bool:
 def _parsed(text: str) -> Any:
     from math_verify import parse
 
-    last_box = text.rfind("\\boxed")
-    start = len(text) - _MOST_CHARACTERS
-    text = text[max(0, min(start, last_box) if last_box >= 0 else start) :][:_MOST_CHARACTERS]
-    if last_box < 0 and (result := re.search(r"(?:\A|\n)#### *(.+)\s*\Z", text)):  # as in GSM8K
-        text = result[1]
-    # The library looks for formulas within prose, and would take the bare 2\sqrt{3} for 2.
-    if not _MARKED_OR_PROSE.search(text := text.strip()):
-        text = f"\\boxed{{{text.removesuffix('.')}}}"
-    return parse(text, parsing_timeout=None)
+    return parse(final_part(text), parsing_timeout=None)
 
 
 if __name__ == "__main__":

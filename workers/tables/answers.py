@@ -3,16 +3,18 @@
 import contextlib
 import re
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 
 from workers.scorers import SCORERS
 from workers.spec import TableTask
-from workers.tables.cells import Cells, unpacked
+from workers.tables.cells import Cells
 from workers.tables.reading import Table, Unreadable, find_column, listed
 
 _EXPONENT = re.compile(r"[-+]?\d(?:[.,](?P<decimals>\d{1,30}))?[eE](?P<power>[-+]?\d{1,2})")
 _FROM_A_SPREADSHEET = re.compile(r"E[-+]\d\d")
+_PLAIN_RESULT = re.compile(r"(?:\A\s*|#### )-?[\d.,]+\s*\Z")
+_LIST_AS_TEXT = re.compile(r"""\s*(?:\[\s*['"].*\]|\{['"](?:text|aliases)['"].*\})\s*""", re.DOTALL)
 _TEXT_SCORERS = ("exact", "contains")
 _LONG_REPLY = 12  # words
 
@@ -48,7 +50,7 @@ def read_solution(cells: Cells, task: TableTask) -> str:
 def spelt_out(answer: str, place: str, table: Table) -> list[str]:
     """Return what an answer stands for: 1.8E+01 is 18. To a scorer of text it is itself too."""
     is_text = table.task.scorer in _TEXT_SCORERS
-    if is_text and isinstance(items := unpacked(answer), list) and len(items) > 1:
+    if is_text and _LIST_AS_TEXT.fullmatch(answer):
         table.warn(
             f"has a list written as text in {place}, which counts as one answer. To accept each "
             "item, give `answer:` several columns, or a real list in JSONL or Parquet."
@@ -66,18 +68,23 @@ def spelt_out(answer: str, place: str, table: Table) -> list[str]:
 
 
 def scorer_for_replies(replies: Sequence[str], table: Table) -> str:
-    """Choose the scorer of a chat or Alpaca table whose replies are mostly no plain numbers."""
-    if 2 * sum("\\boxed" in reply for reply in replies) > len(replies):
-        scorer = "math"
-    elif 2 * sum(map(SCORERS["number"].accepts, replies)) <= len(replies):
-        scorer = "exact"
-    else:
+    """Choose the scorer of a chat or Alpaca table that names none, by most of its replies."""
+
+    def most(holds: Callable[[str], object]) -> bool:
+        return 2 * sum(map(bool, map(holds, replies))) > len(replies)
+
+    if most(_PLAIN_RESULT.search):
         return "number"
-    is_long = statistics.median(len(reply.split()) for reply in replies) > _LONG_REPLY
-    doubt = " A model will seldom match replies so long." * (is_long and scorer == "exact")
+    scorer, doubt = "exact", ""
+    if most(lambda reply: "\\boxed" in reply):
+        scorer = "math"
+    elif most(lambda reply: SCORERS["number"].accepts(reply) and reply[0] not in "{["):
+        scorer, doubt = "number", " Only the last number of a reply counts."
+    elif statistics.median(len(reply.split()) for reply in replies) > _LONG_REPLY:
+        doubt = " A model will seldom match replies so long."
     table.warn(
-        f"has answers that are no plain numbers, so its scorer is '{scorer}'.{doubt} `scorer:` "
-        "settles it."
+        f"has answers that are no plain numbers, and its scorer is taken to be '{scorer}'.{doubt} "
+        "`scorer:` settles it."
     )
     return scorer
 

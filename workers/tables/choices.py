@@ -38,6 +38,15 @@ class Choices(NamedTuple):
             )
         return "\n".join(f"{a}. {text}" for a, text in zip(LETTERS, self.texts, strict=False))
 
+    def unmasked(self, answer: object) -> "Choices":
+        """An answer such as [0, 0, 1], with a mark for each choice, names those that have a 1."""
+        if not (isinstance(answer, list) and len(answer) == len(self.texts)):
+            return self
+        if any(mark not in (0, 1) for mark in answer):
+            return self
+        marked = [text for text, mark in zip(self.texts, answer, strict=True) if mark]
+        return self._replace(answers=marked or [str(answer)])
+
     def meant(self, way: str) -> list[int] | None:
         """Return the indices of the right choices, or None if the answers cannot be read so."""
         found = [self._index(answer.strip(), way) for answer in self.answers]

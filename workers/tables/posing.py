@@ -8,7 +8,7 @@ from workers.plan import Row, TableContent
 from workers.prompt_text import filled, in_both_widths, leads
 from workers.spec import Example
 from workers.tables import answers
-from workers.tables.cells import Cells
+from workers.tables.cells import Cells, unpacked
 from workers.tables.chats import read_chat
 from workers.tables.choices import LETTERS, Choices, read_choices, right_choices, way_of_answering
 from workers.tables.prompt_columns import named_columns
@@ -21,6 +21,8 @@ from workers.tables.reading import (
     with_usual_columns,
 )
 from workers.thoughts import without_thought
+
+_LABELS = re.compile(r"\bletter\b|(?<!\S)\(?[a1][.):] .*\s\(?[b2][.):] ", re.IGNORECASE | re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,12 @@ class Posing:
         self._has_answers = True
         if not self._is_plain:
             self._table = replace(table, task=with_usual_columns(table.task, columns))
-            self._find_form(list(columns))
+            self._find_form(
+                list(columns), is_question_given=self._table.task.question == table.task.question
+            )
         self._task = self._table.task
-        self._chooses_scorer = self._is_chat or self._task.question != table.task.question
+        is_found_form = self._is_chat or self._task.question != table.task.question
+        self._chooses_scorer = is_found_form and "scorer" not in table.task.model_fields_set
 
     def content(self) -> TableContent:
         """Read all rows, and the task's examples."""
@@ -60,7 +65,7 @@ class Posing:
             return self._multiple_choice(drafts, examples)
         rows = [self._with_usable_answers(draft) for draft in drafts]
         scorer = task.scorer
-        if self._chooses_scorer and scorer == "number":
+        if self._chooses_scorer:
             scorer = answers.scorer_for_replies([row.answers[0] for row in rows], self._table)
         for draft, row in zip(drafts, rows, strict=True):
             for answer in row.answers:
@@ -73,11 +78,13 @@ class Posing:
         content = TableContent(tuple(rows), shown, tuple(stops), scorer, is_chat=self._is_chat)
         return replace(content, form="alpaca") if self._joins_input else content
 
-    def _find_form(self, columns: list[str]) -> None:
+    def _find_form(self, columns: list[str], is_question_given: bool) -> None:
         task, present = self._table.task, set(map(fold, columns))
         first = self._rows[0].value(task.question)
+        has_chat_name = fold(task.question) in CHAT_COLUMNS
+        first = unpacked(first) if has_chat_name else first
         has_turns = isinstance(first, list) and any(isinstance(each, dict) for each in first)
-        self._is_chat = has_turns or fold(task.question) in present.intersection(CHAT_COLUMNS)
+        self._is_chat = has_turns or (has_chat_name and not is_question_given)
         self._is_alpaca = fold(task.question) == "instruction" and not self._is_chat
         self._has_answers = not self._is_chat or task.answer != "answer" or "answer" in present
         also_read = ["system"] * self._is_chat
@@ -109,6 +116,8 @@ class Posing:
                 f"has a header among its rows, in {cells.place}: remove it, or `columns:`."
             )
         choices = read_choices(cells, task.choices, written) if task.choices else None
+        if choices:
+            choices = choices.unmasked(unpacked(cells.value(listed(task.answer)[0])))
         values = {name: self._value(name, cells, question, choices) for name in self._named}
         if not any(value.strip() for value in values.values()):
             raise cells.empty(self._named[0])
@@ -174,6 +183,11 @@ class Posing:
     def _multiple_choice(self, drafts: list[_Draft], examples: list[_Draft]) -> TableContent:
         way = way_of_answering([d.choices for d in drafts if d.choices], self._task.answer_as)
         by_letter = self._shows_choices
+        if not by_letter and _LABELS.search(drafts[0].row.prompt):
+            self._table.warn(
+                "has a prompt that seems to ask for a choice's label, but the choices' texts are "
+                "compared. To compare letters, list the choices with {choices}."
+            )
 
         def posed(draft: _Draft) -> Row:
             assert draft.choices

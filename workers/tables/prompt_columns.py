@@ -27,6 +27,10 @@ def named_columns(table: Table, columns: Sequence[str], also_read: Sequence[str]
             named.append(name)
             if f"{{{{{name}}}}}" in task.prompt:
                 table.warn(f"fills {{{{{name}}}}} and keeps the outer braces. Write {{{name}}}.")
+            elif _is_latex(name, task.prompt):
+                table.warn(
+                    f"fills {{{name}}} from its column, though it may be a part of a formula."
+                )
         else:
             _note_near_miss(name, sorted(known - secret), table)
     used = set(map(fold, named))
@@ -49,10 +53,14 @@ def named_columns(table: Table, columns: Sequence[str], also_read: Sequence[str]
 def _note_near_miss(name: str, columns: Sequence[str], table: Table) -> None:
     """Braces around LaTeX or JSON are meant as text. Those around a lone word may not be."""
     is_word = re.fullmatch(r"\s*[^\W\d][\w .-]+", name)
-    is_latex = re.search(r"(?:\\[a-zA-Z]{2,}|[_^}])" + re.escape(f"{{{name}}}"), table.task.prompt)
+    is_latex = _is_latex(name, table.task.prompt) or f"}}{{{name}}}" in table.task.prompt
     is_near = difflib.get_close_matches(fold(name), columns, n=1, cutoff=0.8)
     if is_word and (is_near or not (is_latex or " " in name.strip())):
         table.warn(
             f"has no column for {{{name}}}, so that stays in the prompt as text. "
             + suggest(fold(name), columns)
         )
+
+
+def _is_latex(name: str, prompt: str) -> bool:
+    return bool(re.search(r"(?:\\[a-zA-Z]{2,}|[_^])" + re.escape(f"{{{name}}}"), prompt))

@@ -139,7 +139,11 @@ def test_a_length_penalty_takes_a_share_of_a_right_answers_score_and_none_of_a_w
 
 @pytest.mark.parametrize(
     ("template", "context"),
-    [(SWITCHED, "u:q;a:<think></think>"), (OPENED, "u:q;a:<think>\n\n</think>\n\n")],
+    [
+        (SWITCHED, "u:q;a:<think></think>"),
+        (OPENED, "u:q;a:<think>\n\n</think>\n\n"),
+        (CHAT + "{# <|channel|>final<|message|> #}", "u:q;a:<|channel|>final<|message|>"),
+    ],
 )
 def test_choices_are_not_compared_within_a_thought(plan_for, template, context):
     rows = [{"question": "q", "options": ["x", "y"], "answer": "x"}]
@@ -174,7 +178,7 @@ def test_the_check_warns_of_a_missing_switch_and_of_a_finetune_that_alone_has_ma
     task = {"dataset": str(tmp_path / "rows.jsonl"), "chat_template": True, "thinking": False}
     job["train"]["tasks"] = [task | {"max_new_tokens": 8}]
     warnings = " ".join(each.message for each in checked(job).warnings)
-    assert "has no such switch" in warnings
+    assert "has no switch for thinking" in warnings
     assert "models.finetunes[0]: it marks thoughts with <think>" in warnings
 
 

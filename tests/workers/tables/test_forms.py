@@ -11,6 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
+from merge_service.spec import parse_job
+from tests.jobs import checked, small_job
 from tests.models import write_rows
 from workers.errors import Findings, InputError
 from workers.prompt_text import filled
@@ -76,6 +78,7 @@ def test_a_value_is_never_read_as_a_part_of_the_prompt(a, b):
         ("{story} {question}", "{story} q", "no column for {story}"),
         ("{context} {{question}}", "c {q}", "keeps the outer braces"),
         (r"{context} {question} \boxed{answer}", r"c q \boxed{answer}", "give the answer away"),
+        (r"{question} \text{context}", r"q \textc", "may be a part of a formula"),
         ("{question}", "q", "column 'context' that no model sees"),
     ],
 )
@@ -133,7 +136,7 @@ def test_a_chats_last_assistant_turn_is_its_answer(read, name, chat):
     (row,) = content.rows
     assert (row.turns, row.prompt, row.answers) == (tuple(TURNS[:3]), "And +1?", ("It is 3.",))
     assert (row.solution, content.scorer, content.is_chat) == (TURNS[-1][1], "number", True)
-    assert read.warnings == ""
+    assert "Only the last number of a reply counts" in read.warnings
 
 
 def chat(*turns):
@@ -173,7 +176,7 @@ def test_alpacas_input_follows_its_instruction_unless_the_prompt_places_it(read,
     content = read(rows, name)
     assert [row.prompt for row in content.rows] == ["Translate.\n\nneko", "Name a colour."]
     assert content.scorer == "exact"
-    assert "its scorer is 'exact'" in read.warnings
+    assert "its scorer is taken to be 'exact'" in read.warnings
     named = {"question": "instruction", "answer": "output", "scorer": "contains"}
     assert read(rows, name, **named).rows[0].prompt == "Translate.\n\nneko"
     assert read(rows, name, prompt="{input}: {question}").rows[0].prompt == "neko: Translate."
@@ -188,7 +191,16 @@ def colours(*answers, choices=COLOURS):
 
 @each_format
 @pytest.mark.parametrize(
-    "answers", [("A", "C"), ("(a)", "ｃ"), (0, 2), (1, 3), (1.0, 3.0), ("red", "Blue")]
+    "answers",
+    [
+        ("A", "C"),
+        ("(a)", "ｃ"),
+        (0, 2),
+        (1, 3),
+        (1.0, 3.0),
+        ("red", "Blue"),
+        ([1, 0, 0], [0, 0, 1]),
+    ],
 )
 def test_a_choice_is_named_by_a_letter_an_index_or_its_text(read, name, answers):
     rows = read(colours(*answers), name, choices="options").rows
@@ -280,6 +292,7 @@ def test_a_question_may_accept_several_answers(read, row, keys):
         ("1.8E+01", "exact", ("18", "1.8E+01"), ""),
         ("1e5", "exact", ("1e5",), ""),
         ("1.23457E+11", "number", ("123457000000",), "If a spreadsheet rounded it"),
+        ("['a' 'b']", "contains", ("['a' 'b']",), "a list written as text"),
         ('["a", "b"]', "exact", ('["a", "b"]',), "a list written as text"),
     ],
 )
@@ -287,3 +300,25 @@ def test_a_reference_is_read_as_a_spreadsheet_meant_it(read, written, scorer, an
     (row,) = read([{"question": "q", "answer": written}], "json.csv", scorer=scorer).rows
     assert row.answers == answers
     assert warning in read.warnings if warning else not read.warnings
+
+
+def test_a_named_scorer_holds_and_a_chosen_one_is_stored_with_the_job(read, tmp_path):
+    rows = [{"instruction": "Is it?", "output": answer} for answer in ("yes", "no", "3")]
+    with pytest.raises(InputError, match="'yes' in line 1, which the scorer 'number' cannot"):
+        read(rows, scorer="number")
+    task = {"dataset": str(tmp_path / "a.jsonl"), "max_new_tokens": 4}
+    stored = checked(small_job(tmp_path, train={"tasks": [task]})).spec.model_dump()
+    assert checked(stored).scoring[0].metric == "exact"
+    named = parse_job(small_job(tmp_path, train={"tasks": [task | {"scorer": "number"}]}))
+    assert named.as_given()["train"]["tasks"][0]["scorer"] == "number"
+
+
+def test_a_column_of_text_is_no_chat_whatever_its_name(read):
+    (row,) = read([{"messages": "A: hi", "answer": 1}], question="messages").rows
+    assert (row.prompt, row.turns) == ("A: hi", ())
+
+
+@pytest.mark.parametrize("prompt", ["{question}\na) {x}\nb) {y}", "{question} Give the letter."])
+def test_a_prompt_that_asks_for_a_label_that_is_not_compared_is_warned_of(read, prompt):
+    read([{"question": "q", "x": "r", "y": "g", "answer": "r"}], prompt=prompt, choices=["x", "y"])
+    assert "the choices' texts are compared" in read.warnings
