@@ -157,6 +157,7 @@ class Client:
         so_far: bool = False,
         on_progress: Callable[[Export, int], None] = lambda export, received: None,
         front: int | None = None,
+        dtype: str | None = None,
     ) -> Export:
         """Download an optimum, by default the selected one. `folder` appears whole or not at all.
 
@@ -164,7 +165,8 @@ class Client:
         received so far.
         """
         folder, route = vacant_folder(folder), f"/v1/jobs/{job_id}/exports"
-        wanted = {"cluster": cluster, "front": front, "so_far": so_far}
+        wanted: dict[str, Any] = {"cluster": cluster, "front": front, "so_far": so_far}
+        wanted |= {"dtype": dtype} if dtype else {}
         export = self._service.post(Export, route, wanted)
         while export.state in UNFINISHED:
             on_progress(export, 0)

@@ -5,7 +5,9 @@ import re
 from collections.abc import Sequence
 from datetime import timedelta
 
-from merge_service.results import Result, Scores, Status, TaskScoring
+from merge_service.results import Result, Scorecard, Scores, Status, TaskScoring, Timing
+from workers.activity import Activity
+from workers.errors import format_bytes
 
 MISSES_A_FLOOR = "The merge misses a floor on the training set"
 NO_BETTER = "The merge is no better than a baseline"
@@ -19,7 +21,7 @@ _ENDINGS = {
 }
 
 
-def score_rows(result: Result) -> list[list[str]]:
+def score_rows(result: Result | Scorecard) -> list[list[str]]:
     """A header, a row for each optimum, and a row for each baseline."""
     rows = [["Model", "Subset", "Train", "Test", "95% interval"]]
     for name, scores in _named(result):
@@ -32,7 +34,7 @@ def score_rows(result: Result) -> list[list[str]]:
     return rows
 
 
-def length_rows(result: Result) -> list[list[str]]:
+def length_rows(result: Result | Scorecard) -> list[list[str]]:
     """Each model's plain score and mean answer length, if a task has thoughts or a penalty."""
     if not any(each.length_penalty or each.thought_end for each in result.scoring):
         return []
@@ -47,7 +49,29 @@ def length_rows(result: Result) -> list[list[str]]:
     return rows
 
 
-def _named(result: Result) -> list[tuple[str, Scores]]:
+def task_rows(scorecard: Scorecard) -> list[list[str]]:
+    """Each model's score on each task, if a section has several and they were scored."""
+    models, tasks = scorecard.models, scorecard.scoring
+    by_task = {each.name: each.train_task_scores + each.test_task_scores for each in models}
+    is_whole = {name: scores for name, scores in by_task.items() if len(scores) == len(tasks)}
+    if len(tasks) == len({task.section for task in tasks}) or not is_whole:
+        return []
+    header = ["Model", *(f"{task.task} ({task.section})" for task in tasks)]
+    return [header, *([name, *map(format_score, scores)] for name, scores in is_whole.items())]
+
+
+def timing_note(timing: Timing) -> str:
+    """Say how long a candidate takes, and so how long the job would."""
+    return (
+        f"A candidate takes {timing.candidate_seconds:.3g} s. With {timing.ranks} at a time, the "
+        f"job's {timing.candidates:,} candidates and its other work would take about "
+        f"{timedelta(seconds=round(timing.job_seconds))}. Drafts from earlier answers may cut that."
+    )
+
+
+def _named(result: Result | Scorecard) -> list[tuple[str, Scores]]:
+    if isinstance(result, Scorecard):
+        return [(each.name, each) for each in result.models]
     mark = " (selected)" if result.final else " (best so far)"
     optima = [(f"cluster {each.cluster}{mark * each.selected}", each) for each in result.optima]
     return [*optima, *((baseline.name, baseline) for baseline in result.baselines)]
@@ -145,7 +169,13 @@ def activity(status: Status) -> str:
     return status.stage or status.state
 
 
-def time_left(status: Status) -> str:
+def in_words(activity: Activity) -> str:
+    """Say what slow work is under way, as in "downloading the sources, 1.2 GB of 58.0 GB"."""
+    size = f", {format_bytes(activity.done)} of {format_bytes(activity.total)}"
+    return activity.doing + size * bool(activity.total)
+
+
+def time_left(status: Status | Activity) -> str:
     seconds = status.seconds_left
     return "" if seconds is None else f"{timedelta(seconds=round(seconds))} left"
 

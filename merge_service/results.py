@@ -203,6 +203,26 @@ class Result(Reply):
         return next(optimum for optimum in self.optima if optimum.selected)
 
 
+class Timing(Reply):
+    """How long a job would take on this machine, going by a few timed candidates."""
+
+    candidate_seconds: float = Field(
+        description="On one rank, with no earlier answers to draft from."
+    )
+    candidates: int
+    ranks: int = Field(description="Of all workers. Each scores one candidate at a time.")
+    job_seconds: float = Field(description="An estimate, without the start of the workers.")
+
+
+class Scorecard(Reply):
+    """The scores of some models on a job's tasks."""
+
+    models: list[Baseline]
+    scoring: list[TaskScoring]
+    timing: Timing
+    warnings: list[Problem]
+
+
 class ClusterBest(Reply):
     cluster: int
     score: float
@@ -282,6 +302,7 @@ class Export(Reply):
     job: str
     cluster: int
     front: int | None = None
+    dtype: str | None = Field(None, description="If one was asked for.")
     state: State
     error: str | None
     files: list[ExportFile] = Field(description="Once it has succeeded.")

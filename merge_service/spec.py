@@ -33,6 +33,7 @@ def _ascending(bounds: tuple[float, float]) -> tuple[float, float]:
     return bounds
 
 
+Dtype = Literal["float32", "bfloat16", "float16"]
 Range = Annotated[tuple[float, float], AfterValidator(_ascending)]
 _Share = Annotated[float, Field(ge=0.001, le=1)]
 Density = Annotated[
@@ -197,6 +198,7 @@ class ExportRequest(Section):
     cluster: int | None = Field(None, ge=0, description="The selected optimum's, if left out.")
     front: int | None = Field(None, ge=0, description="A point of the front, in place of that.")
     so_far: bool = Field(False, description="Of a job that has searched on since its result.")
+    dtype: Dtype | None = Field(None, description="The one that it was scored in, if left out.")
 
 
 def parse_job(data: Any) -> Job:

@@ -1,5 +1,6 @@
 """Real small models for the tests: the demo's, and random ones of other architectures."""
 
+import copy
 import json
 import os
 import shutil
@@ -8,14 +9,20 @@ from pathlib import Path
 import numpy as np
 import torch
 from safetensors.torch import load_file, save_file
-from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
+from transformers import (
+    AutoConfig,
+    AutoModelForCausalLM,
+    AutoModelForImageTextToText,
+    AutoTokenizer,
+)
 
 from merge_service.demo import JOB_FILE
 from workers.merging.merger import Merger
 from workers.models.layout import empty_model
 from workers.models.locate import locate
 from workers.models.merged_config import merged_config
-from workers.plan import Grouping, MergePlan, QuestionPlan, TaskPlan
+from workers.plan import Grouping, MergePlan, QuestionPlan, RankSettings, TaskPlan
+from workers.rank import Rank
 from workers.spec import TableTask
 from workers.tables import read_content
 
@@ -33,6 +40,78 @@ ARCHITECTURES = {
     "gpt_neox": {},
     "mixtral": {"num_local_experts": 11},
 }
+_QWEN3_5 = {
+    "head_dim": 16,
+    "num_hidden_layers": 2,
+    "layer_types": ["linear_attention", "full_attention"],
+    "linear_key_head_dim": 8,
+    "linear_value_head_dim": 8,
+    "linear_num_key_heads": 2,
+    "linear_num_value_heads": 2,
+    "rope_parameters": {
+        "rope_type": "default",
+        "partial_rotary_factor": 0.5,
+        "mrope_section": [2, 1, 1],
+    },
+}
+_GEMMA4 = {
+    "head_dim": 8,
+    "global_head_dim": 8,
+    "layer_types": ["sliding_attention", "sliding_attention", "full_attention"],
+    "hidden_size_per_layer_input": 4,
+    "vocab_size_per_layer_input": 512,
+}
+_EXPERTS = {"head_dim": 8, "num_local_experts": 3, "num_experts_per_tok": 2}
+# mergekit is not held to these.
+NEWER_ARCHITECTURES = {
+    "qwen3_5_text": _QWEN3_5,
+    "gemma4_text": _GEMMA4,
+    "lfm2": {"layer_types": ["conv", "full_attention", "conv"], "block_multiple_of": 8},
+    "gpt_oss": _EXPERTS | {"rope_parameters": {"rope_type": "default"}},
+}
+_MROPE = {"rope_parameters": {"rope_type": "default", "mrope_section": [2, 1, 1]}}
+_TOWER = {
+    "hidden_size": 32,
+    "intermediate_size": 48,
+    "num_hidden_layers": 1,
+    "num_attention_heads": 4,
+}
+_QWEN_TOWER = {
+    "depth": 1,
+    "hidden_size": 32,
+    "intermediate_size": 32,
+    "num_heads": 2,
+    "out_hidden_size": 32,
+}
+_QWEN_TOWER |= {"patch_size": 4, "num_position_embeddings": 16}
+# Each has the settings of its decoder, and those of the whole.
+VISION_LANGUAGE = {
+    "qwen3_5": (_QWEN3_5, {"vision_config": _QWEN_TOWER}),
+    "qwen3_vl": (
+        {"head_dim": 8} | _MROPE,
+        {"vision_config": _QWEN_TOWER | {"deepstack_visual_indexes": [0]}},
+    ),
+    "gemma3": (
+        {"head_dim": 8},
+        {"vision_config": _TOWER | {"image_size": 8, "patch_size": 4}, "mm_tokens_per_image": 4},
+    ),
+    "gemma4": (
+        _GEMMA4,
+        {
+            "vision_config": _TOWER
+            | {
+                "head_dim": 8,
+                "num_key_value_heads": 4,
+                "use_clipped_linears": True,
+                "position_embedding_size": 16,
+            }
+        },
+    ),
+    "mistral3": (
+        {"model_type": "mistral"},
+        {"vision_config": _TOWER | {"head_dim": 8, "image_size": 8, "patch_size": 4}},
+    ),
+}
 
 
 def demo_weights(*per_finetune):
@@ -49,7 +128,9 @@ def write_rows(path, rows):
 
 
 def load(folder, dtype=torch.float32):
-    return AutoModelForCausalLM.from_pretrained(folder, dtype=dtype, use_kernels=False)
+    has_towers = AutoConfig.from_pretrained(folder).model_type in VISION_LANGUAGE
+    kind = AutoModelForImageTextToText if has_towers else AutoModelForCausalLM
+    return kind.from_pretrained(folder, dtype=dtype, use_kernels=False)
 
 
 def random_model(kind="mistral", dtype=torch.float32, **settings):
@@ -66,12 +147,13 @@ def random_model(kind="mistral", dtype=torch.float32, **settings):
         "eos_token_id": 2,
     }
     settings = defaults | settings
-    if kind == "gemma3":
-        vision = sizes | {"num_hidden_layers": 1, "image_size": 8, "patch_size": 4}
-        settings = {"text_config": settings, "vision_config": vision, "mm_tokens_per_image": 4}
+    builder = AutoModelForCausalLM
+    if kind in VISION_LANGUAGE:
+        text, whole = copy.deepcopy(VISION_LANGUAGE[kind])
+        settings, builder = {"text_config": settings | text, **whole}, AutoModelForImageTextToText
     torch.manual_seed(0)
-    config = AutoConfig.for_model(kind, **settings)
-    return AutoModelForCausalLM.from_config(config, dtype=dtype).eval()
+    config = AutoConfig.for_model(kind, **copy.deepcopy(settings))
+    return builder.from_config(config, dtype=dtype).eval()
 
 
 def make_family(folder, kind="mistral", finetunes=2, dtype=torch.float32, **settings):
@@ -91,7 +173,8 @@ def make_family(folder, kind="mistral", finetunes=2, dtype=torch.float32, **sett
 def merge_plan(folders, layers_per_group=1, method="ties", split_attention=False, **settings):
     keys = ["models.base", *(f"models.finetunes[{k}]" for k in range(len(folders) - 1))]
     sources = tuple(map(locate, keys, map(str, folders)))
-    return MergePlan(sources, method, Grouping(layers_per_group, split_attention), **settings)
+    grouping = Grouping(layers_per_group, split_attention, merges_towers=False)
+    return MergePlan(sources, method, grouping, **settings)
 
 
 def merger_for(folders, dtype="float32", options=None, **plan):
@@ -161,3 +244,44 @@ def cache_as_hub_dataset(scratch, repository, config, splits):
     target = Path(datasets.config.HF_DATASETS_CACHE, f"{owner}___{name}")
     shutil.rmtree(target, ignore_errors=True)
     shutil.copytree(scratch / "cache" / name, target)
+
+
+def exported(folders, out, weights, dtype="float32", **plan):
+    """Export a merge as a worker does, and return its live model. No weights are random ones."""
+    rank = Rank(merge_plan(folders, **plan), question_plan([]), RankSettings(dtype=dtype))
+    groups = len(rank.merger.layout.groups)
+    rank.export([[weight] * groups for weight in weights] or random_weights(0, 2, groups), out)
+    return rank.model
+
+
+def stored_tensors(folder):
+    return {k: t for file in folder.glob("*.safetensors") for k, t in load_file(file).items()}
+
+
+def as_version_4(folder):
+    """Make a saved model one of Llama 2's time: tokenizer.model alone, and the old config keys."""
+    import sentencepiece
+
+    for path in folder.glob("tokenizer*"):
+        path.unlink()
+    with (folder / "tokenizer.model").open("wb") as pieces:
+        sentencepiece.SentencePieceTrainer.train(
+            sentence_iterator=(f"what is {n} plus {n}?" for n in range(99)),
+            model_writer=pieces,
+            vocab_size=280,
+            model_type="bpe",
+            byte_fallback=True,
+            minloglevel=2,
+        )
+    tokens = {"bos_token": "<s>", "eos_token": "</s>", "additional_special_tokens": ["<unk>"]}
+    (folder / "tokenizer_config.json").write_text(
+        json.dumps({"tokenizer_class": "LlamaTokenizer"} | tokens)
+    )
+    config = json.loads((folder / "config.json").read_text())
+    del config["rope_parameters"]
+    config |= {
+        "rope_theta": 1e6,
+        "torch_dtype": config.pop("dtype"),
+        "transformers_version": "4.44.0",
+    }
+    (folder / "config.json").write_text(json.dumps(config))

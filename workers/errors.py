@@ -60,7 +60,9 @@ def problems_in(error: InputError) -> list[InputError]:
 
 
 class FetchFailed(InputError):
-    """A file did not come from the hub. It may on another try."""
+    """A file did not come from the hub. It may on another try, after `wait` seconds."""
+
+    wait: float = 0
 
 
 class JobFailed(Exception):

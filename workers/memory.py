@@ -93,7 +93,7 @@ class Footprint:
         beside_scoring = max(merging, self._fitting(settings, ranks))
         return Need(
             sources=0 if streamed else sum(owned),
-            live_model=self.layout.size * width,
+            live_model=(self.layout.size + self.layout.unmerged_size) * width,
             kv_cache=kv_cache * width,
             activations=max(activations * width, beside_scoring - kv_cache * width),
             exchange=2 * (ranks - 1) * bucket + staging,

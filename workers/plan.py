@@ -1,7 +1,10 @@
 """What passes between the coordinator and a worker. Plain data, with no heavy imports."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, NamedTuple
+
+from workers.activity import Activity
 
 if TYPE_CHECKING:
     from workers.spec import Task
@@ -51,6 +54,10 @@ class Source:
     # Settled once, as a worker could not tell a file that is absent from a hub that is down.
     has_tokenizer: bool = True
     end_tokens: tuple[int, ...] = ()  # of its generation_config.json
+    # Of a hub model: the size of each of its files at that commit, so that it is listed only once.
+    files: Mapping[str, int] | None = field(default=None, compare=False)
+    # If a service limits what jobs may read: the folders that a link among its files may lead to.
+    roots: tuple[str, ...] | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -59,6 +66,9 @@ class Grouping:
 
     layers_per_group: int
     split_attention: bool = False
+    # Whether a vision or audio tower is merged, as the group "other". Text cannot score it, so only
+    # jobs and recipes that began so still do.
+    merges_towers: bool = True
 
 
 @dataclass(frozen=True)
@@ -74,7 +84,11 @@ class MergePlan:
     tokenizer: int = 0  # the source whose tokenizer the merge has
 
     def loads_like(self, other: "MergePlan") -> bool:
-        return (self.sources, self.tokenizer) == (other.sources, other.tokenizer)
+        return self._load == other._load
+
+    @property
+    def _load(self) -> tuple[object, ...]:
+        return self.sources, self.tokenizer, self.grouping.merges_towers
 
 
 @dataclass(frozen=True)
@@ -115,6 +129,7 @@ class TaskPlan:
     rows: tuple[tuple[str, str], ...] = ()  # a table's questions and answers
     table: TableContent | None = None  # the same rows in full, if they have more than that
     rules: int = SCORING_RULES
+    fingerprint: str | None = None  # of an lm-eval task's questions, which a worker must match
 
 
 @dataclass(frozen=True)
@@ -195,6 +210,7 @@ class WorkerStatus:
     losses: int = 0
     error: str | None = None  # the cause of the latest loss
     seconds: dict[str, float] = field(default_factory=dict)  # by phase, summed over its ranks
+    activity: Activity | None = None  # while it downloads, loads or compiles
 
 
 class Lesson(NamedTuple):

@@ -18,17 +18,19 @@ from workers.evaluation.lessons import Lessons
 from workers.evaluation.lm_adapter import Responder, is_out_of_memory
 from workers.merging.gradient_exchange import GradientExchange
 from workers.merging.merger import Merger
-from workers.merging.tokenizer_files import save_tokenizer
-from workers.models.layout import empty_model
-from workers.models.locate import verify
+from workers.models.layout import empty_model, model_tensors
+from workers.models.locate import download, verify
 from workers.models.merged_config import merged_config
 from workers.models.pretrained import load_tokenizer
 from workers.plan import MergePlan, Outcome, QuestionPlan, RankSettings, Weights, Work
+from workers.saving.settings import write_settings
+from workers.saving.weights import stored_tensors, write_shards
 
 logger = logging.getLogger(__name__)
 
 # It ends an exchange that is stuck though all ranks live. It must outlast a cold compile.
 _EXCHANGE_TIMEOUT = timedelta(minutes=10)
+_SHARD_BYTES = 5 * 10**9
 
 
 class Rank:
@@ -45,6 +47,7 @@ class Rank:
         self._rank, self._plan, self._tokenizer = rank, merge, merge.sources[merge.tokenizer]
         for source in merge.sources:
             verify(source)
+        download(merge.sources)
         device = _claim_device(settings, rank)
         self.model = empty_model(merged_config(merge), settings.dtype, device)
         self.merger = Merger(self.model, merge, rank, ranks, settings.sources == "host")
@@ -55,10 +58,12 @@ class Rank:
 
     def assign(self, merge: MergePlan, questions: QuestionPlan, settings: RankSettings) -> None:
         """Take on another job, which has the same sources, device and dtype."""
-        verify(self._tokenizer)  # it is read again
+        for source in merge.sources:
+            verify(source)  # their files are read again, for the questions and for an export
         torch.set_num_threads(settings.threads)
         self._ask(questions, settings)
         self.merger.assign(merge)
+        self._plan = merge
 
     def score(self, round: Sequence[Work]) -> Outcome | None:
         """Merge a round's candidates, and do the work that falls to this rank, if any does."""
@@ -132,8 +137,13 @@ class Rank:
         self._merged = []
 
     def _save(self, folder: Path) -> None:
-        save_tokenizer(self.model, self._plan, folder)
-        self.model.save_pretrained(folder, max_shard_size="5GB")
+        live, merged = model_tensors(self.model), {slot.name for slot in self.merger.layout.slots}
+        folder.mkdir(parents=True, exist_ok=True)
+        tensors = stored_tensors(
+            self.merger.base, self.model, merged, lambda name: live[name].detach().cpu()
+        )
+        write_shards(tensors, folder, _SHARD_BYTES)
+        write_settings(self.model, self._plan, folder)
 
 
 def _failure(error: Exception) -> Outcome:

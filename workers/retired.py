@@ -1,9 +1,11 @@
 """Released names that we no longer use. Each is a thin call to its successor."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
+from transformers import GenerationConfig, PreTrainedModel
 
 from workers.errors import Findings
 from workers.merging import kernel
@@ -11,7 +13,9 @@ from workers.merging.coefficients import Coefficients
 from workers.models.aligned_sources import AlignedSources
 from workers.models.distance_check import check_distances
 from workers.models.layout import Layout
+from workers.models.pretrained import load_tokenizer
 from workers.plan import MergePlan, Source, TaskPlan
+from workers.saving.settings import token_settings
 
 
 def judge_kinship(
@@ -32,3 +36,10 @@ def load_tasks(plan: TaskPlan, tokenizer: Source | None) -> list[Any]:
     from workers.evaluation.task_loading import load
 
     return load(plan, tokenizer).tasks
+
+
+def save_tokenizer(model: PreTrainedModel, plan: MergePlan, folder: Path) -> None:
+    """Save the tokenizer, and give `model` the generation settings that it was scored with."""
+    tokenizer = load_tokenizer(plan.sources[plan.tokenizer])
+    tokenizer.save_pretrained(folder)
+    model.generation_config = GenerationConfig(**token_settings(model, tokenizer))

@@ -28,6 +28,8 @@ def first_change(stored: StoredJob, job: CheckedJob) -> str | None:
     before, now = (spec.model_dump(exclude=_FREE_SECTIONS) for spec in (stored.spec, job.spec))
     if now["optimizer"]["generations"] > before["optimizer"]["generations"]:
         del before["optimizer"]["generations"]
+    if now["models"]["dtype"] == stored.dtype:  # it names what `auto` came to
+        del before["models"]["dtype"]
     if setting := next(_differences(before, now, ""), None):
         return setting
     return changed_content(stored.fingerprints, job.fingerprints)

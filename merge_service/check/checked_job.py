@@ -37,6 +37,7 @@ class CheckedMerge:
     strategy_version: int = field(default=1, kw_only=True)
     # The workers that the check chose. They are the ones that run, as long as they still fit.
     planned: WorkerPlan | None = field(default=None, kw_only=True)
+    unscored: str = field(default="", kw_only=True)  # the base's parts that are not merged
 
     def with_dtype(self, dtype: str | None) -> Self:
         """The same job in the dtype that its stored scores have, if it has any."""
@@ -54,7 +55,9 @@ class CheckedMerge:
     @property
     def disk_bytes(self) -> int:
         """The room that one exported model takes."""
-        return self.layout.size * (4 if self._dtype == "float32" else 2)
+        return (self.layout.size + self.layout.unmerged_size) * (
+            4 if self._dtype == "float32" else 2
+        )
 
     @property
     def _dtype(self) -> str:

@@ -11,7 +11,7 @@ from merge_service.check.budget import affordable_generations, note_short_search
 from merge_service.check.checked_job import CheckedJob, CheckedMerge
 from merge_service.check.disk import check_disk
 from merge_service.check.mergekit_filters import translation_of
-from merge_service.check.sources import CheckedSources, check_models
+from merge_service.check.sources import CheckedSources, check_models, note_widening
 from merge_service.check.tasks import check_tasks
 from merge_service.check.worker_plan import PoolPlan, plan_workers
 from merge_service.results import Problem, WorkerShape
@@ -22,6 +22,7 @@ from merge_service.strategy_table import latest_version
 from workers.cluster.machine import this_machine
 from workers.errors import Findings
 from workers.evaluation.lengths import Lengths
+from workers.hub.asking import noting_outage
 from workers.memory import Footprint
 from workers.methods import METHODS
 from workers.methods.thinning import Trim
@@ -67,9 +68,10 @@ def check_job(
     if stored and stored.spec.optimizer.name == job.optimizer.name:
         version = stored.strategy_version
     strategy = strategy_class(job, version)
-    with _ONE_AT_A_TIME:
+    towers = bool(stored and stored.merges_towers)
+    with _ONE_AT_A_TIME, noting_outage(findings):
         sources = check_models(
-            job.models, job.merge, job.seed, site.access, commits or {}, findings
+            job.models, job.merge, job.seed, site.access, commits or {}, findings, towers
         )
         tolerant, fits = commits is not None, strategy.takes_gradients(job)
         rules = stored.rules if stored else SCORING_RULES
@@ -111,12 +113,19 @@ def check_job(
         checked = replace(checked, generations=affordable_generations(checked))
         note_short_search(checked, findings)
     checked = _with_room(checked, site, findings)
+    if job.models.dtype == "auto" and checked.planned:
+        note_widening(checked.planned.settings.dtype, sources, "models.dtype", findings)
     warnings = [Problem.of(warning) for warning in findings.warnings]
     return replace(checked, warnings=warnings, workers=_worker_shape(checked))
 
 
 def check_merge(
-    job: Job, site: Site, commits: Mapping[str, str], sizes: dict[Split, int], strategy_version: int
+    job: Job,
+    site: Site,
+    commits: Mapping[str, str],
+    sizes: dict[Split, int],
+    strategy_version: int,
+    merges_towers: bool = False,
 ) -> tuple[CheckedMerge, dict[str, str]]:
     """Check what an export needs: the sources, and room for them. It gives their fingerprints too.
 
@@ -124,7 +133,9 @@ def check_merge(
     """
     findings = Findings()
     with _ONE_AT_A_TIME:
-        sources = check_models(job.models, job.merge, job.seed, site.access, commits, findings)
+        sources = check_models(
+            job.models, job.merge, job.seed, site.access, commits, findings, merges_towers
+        )
     if sources is None:
         raise findings.refusal()
     no_questions = QuestionPlan((), (), job.train.subset, job.seed)
@@ -163,7 +174,14 @@ def _merge_of(
     footprint = Footprint(sources.model.config, layout, sources.widths, lengths, sorts, learnt)
     translation = translation_of(sources, layout)
     return CheckedMerge(
-        job, plan, questions, footprint, translation, sizes, strategy_version=strategy_version
+        job,
+        plan,
+        questions,
+        footprint,
+        translation,
+        sizes,
+        strategy_version=strategy_version,
+        unscored=sources.unscored,
     )
 
 

@@ -42,6 +42,8 @@ def translation_of(sources: CheckedSources, layout: Layout) -> Translation:
     is_thinned = plan.density != 1
     if is_thinned and METHODS[plan.method].thinning is Drop:
         return Translation(obstacle="DARE's masks are drawn differently there")
+    if sources.unscored:
+        return Translation(obstacle="it would not leave the unscored parts as the base has them")
     if not sources.are_alike:
         return Translation(obstacle="the sources differ in their tokens or heads, or are adapters")
 

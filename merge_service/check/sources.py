@@ -8,18 +8,19 @@ from transformers import PreTrainedModel
 from merge_service.check.access import Access
 from merge_service.job.names import finetune_names, numbered_folders
 from merge_service.spec import Merge, Models
-from workers.errors import Findings, InputError, suggest
+from workers.errors import Findings, InputError, format_bytes, suggest
 from workers.methods import METHODS
 from workers.models.adapter import Adapter
-from workers.models.aligned_sources import AlignedSources, Opened, open_source
+from workers.models.aligned_sources import AlignedSources, Opened, open_source, stored_width
 from workers.models.checkpoint import Checkpoint
 from workers.models.compatibility import check_base, compare_configs, differing_settings
 from workers.models.distance_check import check_distances
 from workers.models.layout import empty_model, find_layout, is_tied
-from workers.models.locate import locate, needs_download
+from workers.models.locate import is_folder, locate, needs_download
 from workers.models.merged_config import merged_config
 from workers.models.pretrained import load_config, load_tokenizer
 from workers.models.tensor_files import StoredTensors
+from workers.models.unscored import unscored_parts
 from workers.models.vocabulary import vocabulary_of
 from workers.plan import Grouping, MergePlan, Source
 
@@ -32,6 +33,7 @@ class CheckedSources:
     model: PreTrainedModel  # the merged one, without weights
     widths: list[float]  # each source's stored bytes for each element
     are_alike: bool  # in their tokens' rows and their tying, and none an adapter
+    unscored: str = ""  # the base's parts that are not merged, in words
 
     @property
     def fingerprints(self) -> dict[str, str]:
@@ -52,6 +54,7 @@ def check_models(
     access: Access | None,
     commits: Mapping[str, str],
     findings: Findings,
+    merges_towers: bool = False,
 ) -> CheckedSources | None:
     """Note every problem in `findings`. It returns None if the base itself is unusable."""
     located = []
@@ -59,8 +62,12 @@ def check_models(
         with findings.noting():
             if access:
                 access.admit_model(key, name)
-            located.append(locate(key, name, commits.get(key)))
+            source = locate(key, name, commits.get(key))
+            if access and is_folder(source):
+                source = replace(source, roots=tuple(map(str, access.roots)))
+            located.append(source)
     plan = _plan_method(merge, len(models.finetunes), seed, findings)
+    plan = replace(plan, grouping=replace(plan.grouping, merges_towers=merges_towers))
     donor = "models.base"
     with findings.noting():
         donor = _tokenizer_key(models)
@@ -71,10 +78,22 @@ def check_models(
                     load_config(source)
         return None
     with findings.noting():
-        checked = _inspect(_comparable(located, donor, findings), donor, findings)
+        checked = _inspect(_comparable(located, donor, findings), donor, merges_towers, findings)
         plan = replace(plan, sources=checked.plan.sources, tokenizer=checked.plan.tokenizer)
         return replace(checked, plan=plan)
     return None
+
+
+def note_widening(dtype: str, sources: CheckedSources, key: str, findings: Findings) -> None:
+    """Warn if a merge in this dtype is twice the size of its base."""
+    if dtype == "float32" and sources.widths[0] < 3:
+        size = format_bytes(4 * sources.model.num_parameters())
+        findings.add(
+            f"{key}: the merge is saved in float32, at {size}, which is twice the size of the "
+            "base. For a smaller copy, give `--dtype bfloat16` to `merge-service merge` or "
+            "`export`. That rounds the weights, and may move a score a little.",
+            tolerated=True,
+        )
 
 
 def _plan_method(merge: Merge, count: int, seed: int, findings: Findings) -> MergePlan:
@@ -133,9 +152,11 @@ def _comparable(located: Sequence[Source], donor: str, findings: Findings) -> li
     return kept
 
 
-def _inspect(located: Sequence[Source], donor: str, findings: Findings) -> CheckedSources:
+def _inspect(
+    located: Sequence[Source], donor: str, merges_towers: bool, findings: Findings
+) -> CheckedSources:
     """A hub model that is still to be downloaded is known by its config, until a worker has it."""
-    plan = _plan_of(located, donor)
+    plan, by_layer = _plan_of(located, donor), Grouping(1, merges_towers=merges_towers)
     model = empty_model(merged_config(plan))
     opened: dict[Source, Opened] = {}
     base = None if needs_download(located[0]) else Checkpoint(located[0], model)
@@ -143,14 +164,23 @@ def _inspect(located: Sequence[Source], donor: str, findings: Findings) -> Check
         with findings.noting():
             if not (needs_download(source) or (source.is_adapter and base is None)):
                 opened[source] = (
-                    base if base and source is located[0] else open_source(source, base, model)
+                    base
+                    if base and source is located[0]
+                    else open_source(source, base, model, by_layer)
                 )
     at_hand = _plan_of(list(opened), donor)
     if base and at_hand.sources[at_hand.tokenizer] == plan.sources[plan.tokenizer]:
         aligned = AlignedSources(at_hand, model, list(opened.values()))
-        check_distances(at_hand, aligned, find_layout(model, Grouping(1)), findings)
+        check_distances(at_hand, aligned, find_layout(model, by_layer), findings)
     widths = [_width(source, opened.get(source)) for source in located]
-    return CheckedSources(plan, model, widths, _are_alike(located, model))
+    unscored = unscored_parts(located[0], base, find_layout(model, by_layer))
+    if unscored:
+        findings.add(
+            f"models.base: text cannot score {unscored}. The merge keeps the base's there, "
+            "whatever the finetunes have.",
+            tolerated=True,
+        )
+    return CheckedSources(plan, model, widths, _are_alike(located, model), unscored)
 
 
 def _plan_of(located: Sequence[Source], donor: str) -> MergePlan:
@@ -161,8 +191,7 @@ def _plan_of(located: Sequence[Source], donor: str) -> MergePlan:
 def _width(source: Source, opened: Opened | None) -> float:
     if opened is None:
         return 4 if source.is_adapter else getattr(load_config(source).dtype, "itemsize", 4)
-    headers = opened.headers.values()
-    return sum(tensor.nbytes for tensor in headers) / sum(tensor.numel() for tensor in headers)
+    return stored_width(opened)
 
 
 def _are_alike(located: Sequence[Source], model: PreTrainedModel) -> bool:

@@ -126,7 +126,14 @@ def check_tasks(
     _note_unread_solutions(test if takes_gradients else train + test, findings)
 
     train_size, test_size = (sum(task.size for task in tasks) for tasks in (train, test))
-    train_plans, test_plans = (tuple(task.plan for task in tasks) for tasks in (train, test))
+    train_plans, test_plans = (
+        # A table's rows travel with its plan. A worker loads an lm-eval task's for itself.
+        tuple(
+            t.plan if t.plan.table else replace(t.plan, fingerprint=fingerprints[t.plan.key])
+            for t in tasks
+        )
+        for tasks in (train, test)
+    )
     return CheckedTasks(
         plan=QuestionPlan(
             train_plans, test_plans, job.train.subset, job.seed, tokenizer, fits=material.fits

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from merge_service.cli.exits import INTERRUPTED, fail
-from merge_service.cli.options import AsJson, JobFile
+from merge_service.cli.options import AsJson, DtypeOption, JobFile
 from workers.errors import Findings, InputError
 
 commands = typer.Typer()
@@ -72,15 +72,50 @@ def check(
 
 @commands.command()
 def merge(
-    recipe: Annotated[Path, typer.Argument(help="A recipe.json, or the model folder that has it.")],
+    recipe: Annotated[
+        Path,
+        typer.Argument(help="A recipe.json, a model folder that has one, or a mergekit .yaml."),
+    ],
     out: Annotated[Path, typer.Option(help="The model's folder. It must be new or empty.")],
+    dtype: DtypeOption = None,
 ) -> None:
-    """Rebuild a model from its recipe, with no search, no Ray and little memory."""
+    """Merge once, from a recipe or a mergekit file, with no search, no Ray and little memory."""
     from merge_service.export.rebuild import rebuild
+    from merge_service.terminal.progress_bar import ActivityDisplay
     from merge_service.terminal.tables import print_warnings
 
-    print_warnings(rebuild(recipe, out))
+    with ActivityDisplay():
+        warnings = rebuild(recipe, out, dtype)
+    print_warnings(warnings)
     print(f"The model is in {out}.")
+
+
+@commands.command()
+def score(
+    job_file: JobFile,
+    models: Annotated[
+        list[str] | None,
+        typer.Argument(help="Folders, hub ids or adapters. Default: the job's sources."),
+    ] = None,
+    subset: Annotated[
+        bool, typer.Option("--subset", help="Score only the questions of one candidate.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Score models on a job's tasks with no search, and say how long the job would take."""
+    from merge_service.job_file import load_job
+    from merge_service.terminal.tables import print_scorecard, print_warnings
+
+    job = load_job(job_file, findings := Findings())
+    with contextlib.redirect_stdout(sys.stderr):
+        from merge_service.score import score_job
+
+        scorecard = score_job(job, models or [], subset, findings)
+    print_warnings(scorecard.warnings)
+    if as_json:
+        print(scorecard.model_dump_json(indent=2))
+    else:
+        print_scorecard(scorecard)
 
 
 @commands.command("import")

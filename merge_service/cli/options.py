@@ -1,7 +1,7 @@
 """Arguments that several commands take."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -11,4 +11,8 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")
 Watching = Annotated[bool, typer.Option("--watch", help="Follow the job to its end.")]
 SoFar = Annotated[
     bool, typer.Option("--so-far", help="Take the best so far of a search that has not ended.")
+]
+DtypeOption = Annotated[
+    Literal["float32", "bfloat16", "float16"] | None,
+    typer.Option(help="Save the weights in this dtype. bfloat16 is half the size of float32."),
 ]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from merge_service.cli.exits import FAILED, INTERRUPTED, fail
-from merge_service.cli.options import AsJson, JobFile, JobName, SoFar, Watching
+from merge_service.cli.options import AsJson, DtypeOption, JobFile, JobName, SoFar, Watching
 from workers.errors import InputError, JobFailed
 
 if TYPE_CHECKING:
@@ -132,6 +132,7 @@ def export(
     ] = None,
     so_far: SoFar = False,
     as_json: AsJson = False,
+    dtype: DtypeOption = None,
 ) -> None:
     """Download an optimum as a model folder."""
     from merge_service.terminal.progress_bar import ExportDisplay
@@ -139,7 +140,9 @@ def export(
     client = _client()
     try:
         with ExportDisplay() as display:
-            made = client.export(client.find(job).id, out, cluster, so_far, display.show, front)
+            made = client.export(
+                client.find(job).id, out, cluster, so_far, display.show, front, dtype
+            )
     except OSError as error:
         raise InputError(f"The folder {out} cannot be written: {error.strerror}.") from None
     if as_json:

@@ -4,6 +4,7 @@ name: demo
 models:
   base: models/base
   finetunes: [models/english-add, models/english-multiply, models/japanese]
+  dtype: float32
 merge: {layers_per_group: 1}
 optimizer: {name: schedpol, population: 32, generations: 24, init_range: [-0.1, 0.1]}
 train:

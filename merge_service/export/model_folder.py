@@ -3,11 +3,10 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import yaml
-
 from merge_service.atomic import staged_folder, write_text
 from merge_service.check.checked_job import CheckedMerge
 from merge_service.export.mergekit_yaml import write_recipe
+from merge_service.export.provenance import front_matter, short_name, sources_section
 from merge_service.export.recipe import make_recipe
 from merge_service.formatting import (
     LENGTHS,
@@ -20,7 +19,6 @@ from merge_service.formatting import (
 )
 from merge_service.job.names import task_names
 from merge_service.results import Optimum, Result
-from workers.models.locate import is_folder
 from workers.plan import Weights
 
 if TYPE_CHECKING:
@@ -34,30 +32,34 @@ def write_outputs(job: CheckedMerge, result: Result, pool: "Pool", folder: Path)
 
 
 def write_model(
-    job: CheckedMerge, result: Result, optimum: Optimum, pool: "Pool", folder: Path
+    job: CheckedMerge,
+    result: Result,
+    optimum: Optimum,
+    pool: "Pool",
+    folder: Path,
+    scored_in: str | None = None,
 ) -> None:
     """Have the workers save one optimum, and add its recipe and its model card."""
     with staged_folder(folder) as staging:
         pool.export(optimum.point, staging)
         recipe = make_recipe(job, optimum, pool.plan.settings.dtype)
         write_recipe(recipe, job.translation, staging)
-        (staging / "README.md").write_text(make_card(job, result, optimum), encoding="utf-8")
+        is_other = scored_in not in (None, recipe.dtype)
+        rounding = f" The scores are of the merge in {scored_in}, and this is it in {recipe.dtype}."
+        card = make_card(job, result, optimum, rounding * is_other)
+        (staging / "README.md").write_text(card, encoding="utf-8")
 
 
-def make_card(job: CheckedMerge, result: Result, optimum: Optimum) -> str:
+def make_card(job: CheckedMerge, result: Result, optimum: Optimum, rounding: str = "") -> str:
     """Return the Markdown of the model card."""
     spec, base = job.spec, job.merge.sources[0]
-    metadata = {"library_name": "transformers", "tags": ["merge", "merge-service"]}
-    # The hub accepts only its own ids here.
-    if on_hub := [source.location for source in job.merge.sources if not is_folder(source)]:
-        metadata["base_model"] = on_hub
-    base_name = Path(base.location).name if is_folder(base) else base.location
+    base_name = short_name(base)
     tested = ", ".join(task_names(spec.test.tasks))
     paragraphs = [
-        f"---\n{yaml.safe_dump(metadata)}---",
+        front_matter(job.merge),
         f"# {spec.name}",
         f"A `{spec.merge.method}` merge of {', '.join(result.finetunes)} into {base_name}, made "
-        "with merge-service. The licences of all these models apply to it.",
+        "with merge-service.",
         "## Scores",
         f"`{spec.optimizer.name}` scored {result.evaluations:,} candidates on "
         f"{job.sizes['subset']:,} of the {job.sizes['train']:,} training questions "
@@ -75,6 +77,8 @@ def make_card(job: CheckedMerge, result: Result, optimum: Optimum) -> str:
         *(note.replace("<", "&lt;") for note in scoring_notes(result.scoring)),
         *([f"{LENGTHS}:", _table(lengths)] if (lengths := length_rows(result)) else []),
         *(["## The front between the tasks", _table(front_rows(result))] if result.front else []),
+        "Answers were decoded greedily, as with `do_sample=False`." + rounding,
+        *sources_section(job.merge, [base_name, *result.finetunes], job.unscored),
         "## Weights",
         _by_group(result, optimum.weights),
         *(["## Densities", _by_group(result, optimum.densities)] if optimum.densities else []),

@@ -1,41 +1,48 @@
-"""`merge-service merge`: a model from its recipe."""
+"""`merge-service merge`: a model from its recipe, with no search."""
 
 import json
 from pathlib import Path
 from typing import TypeVar
 
 from pydantic import ValidationError
-from safetensors import SafetensorError
 
-from merge_service.atomic import staged_folder, vacant_folder
+from merge_service.atomic import vacant_folder
 from merge_service.check.mergekit_filters import translation_of
-from merge_service.check.sources import check_models
+from merge_service.check.sources import check_models, note_widening
+from merge_service.export.from_yaml import merge_from_yaml
 from merge_service.export.mergekit_yaml import write_recipe
+from merge_service.export.new_folder import new_model_folder
 from merge_service.export.recipe import FILE, FORMAT, Recipe
 from merge_service.job_file import resolve_models
 from merge_service.results import Problem
-from merge_service.spec import Merge, Models, explain
-from workers.errors import Findings, InputError, JobFailed, Problems, describe
-from workers.merging.stream_to_disk import write_merge
+from merge_service.spec import Dtype, Merge, Models, explain
+from workers.errors import Findings, InputError, Problems, describe
+from workers.hub.asking import noting_outage
 from workers.methods import METHODS
 from workers.models.layout import empty_model, find_layout
+from workers.saving.stream_to_disk import write_merge
 from workers.spec import Section
 
 _S = TypeVar("_S", bound=Section)
 
 
-def rebuild(path: Path, out: Path) -> list[Problem]:
+def rebuild(path: Path, out: Path, dtype: Dtype | None = None) -> list[Problem]:
     """Write the model into `out`, and return the warnings about its sources.
 
-    Relative paths in the recipe start from its folder.
+    `path` is a recipe, the folder that has one, or a mergekit configuration. Relative paths in a
+    recipe start from its folder. `dtype` takes the place of the one that the file states.
     """
     path = path / FILE if path.is_dir() else path
     out = vacant_folder(out)
+    if path.suffix.lower() in (".yaml", ".yml"):
+        return merge_from_yaml(path, out, dtype)
     recipe = _load(path)
     models, merge = _sections(recipe)
     models = resolve_models(models, path.absolute().parent)
     findings = Findings()
-    sources = check_models(models, merge, recipe.seed, None, {}, findings)
+    with noting_outage(findings):
+        towers = "other" in recipe.groups
+        sources = check_models(models, merge, recipe.seed, None, {}, findings, towers)
     if sources is None or findings.problems:
         raise findings.refusal()
     for named, found in zip([recipe.base, *recipe.finetunes], sources.plan.sources, strict=True):
@@ -48,13 +55,13 @@ def rebuild(path: Path, out: Path) -> list[Problem]:
     if list(layout.groups) != recipe.groups:
         findings.add(f"groups: these sources have {', '.join(layout.groups)}.")
     findings.refuse_if_any()
+    if dtype is None:
+        note_widening(recipe.dtype, sources, "dtype", findings)
+    recipe = recipe.model_copy(update={"dtype": dtype or recipe.dtype})
     model = empty_model(sources.model.config, recipe.dtype)
-    try:
-        with staged_folder(out, overwrite=False) as staging:
-            write_merge(sources.plan, model, recipe.weights + (recipe.densities or []), staging)
-            write_recipe(recipe, translation_of(sources, layout), staging)
-    except (OSError, SafetensorError) as error:
-        raise JobFailed(f"{out} cannot be written ({describe(error)}).") from None
+    with new_model_folder(out, sources, FILE) as staging:
+        write_merge(sources.plan, model, recipe.weights + (recipe.densities or []), staging)
+        write_recipe(recipe, translation_of(sources, layout), staging)
     return [Problem.of(warning) for warning in findings.warnings]
 
 
@@ -66,7 +73,9 @@ def _load(path: Path) -> Recipe:
     except (ValueError, RecursionError) as error:
         raise InputError(f"The recipe {path} is not JSON ({describe(error)}).") from None
     if not (isinstance(data, dict) and isinstance(data.get("format"), int)):
-        raise InputError(f"The file {path} is no recipe: give a merged model's {FILE}.")
+        raise InputError(
+            f"The file {path} is no recipe: give a merged model's {FILE}, or a mergekit .yaml file."
+        )
     if data["format"] > FORMAT:
         raise InputError(f"The recipe {path} is of a newer merge-service: upgrade to use it.")
     return _parsed(Recipe, data)

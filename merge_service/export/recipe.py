@@ -1,12 +1,13 @@
 """recipe.json: all that determines a merged model's weights."""
 
 from importlib.metadata import version
-from typing import Literal, Self
+from typing import Self
 
 from pydantic import Field, model_validator
 
 from merge_service.check.checked_job import CheckedMerge
 from merge_service.results import Optimum
+from merge_service.spec import Dtype
 from workers.plan import Weights
 from workers.spec import Section, Text
 
@@ -30,7 +31,7 @@ class Recipe(Section):
     base: RecipeSource
     finetunes: list[RecipeSource] = Field(min_length=1)
     tokenizer: int = Field(0, ge=0)  # 0 is the base, and 1 the first finetune
-    dtype: Literal["float32", "bfloat16", "float16"]
+    dtype: Dtype
     method: Text
     normalize: bool = False
     density: float = Field(1.0, ge=0.001, le=1)

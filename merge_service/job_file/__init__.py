@@ -51,7 +51,7 @@ def resolve_paths(job: Job, folder: Path) -> Job:
     for task in data["train"]["tasks"] + data.get("test", {}).get("tasks", []):
         if (name := task.get("dataset")) and not name.startswith(UPLOAD):
             is_file = Path(name).suffix.lower() in READERS
-            task["dataset"] = _local(name, folder) if is_file else _local_or_hub(name, folder)
+            task["dataset"] = _local(name, folder) if is_file else local_or_hub(name, folder)
         if task.get("include_path"):
             task["include_path"] = _local(task["include_path"], folder)
     return parse_job(data)
@@ -59,10 +59,10 @@ def resolve_paths(job: Job, folder: Path) -> Job:
 
 def resolve_models(models: Models, folder: Path) -> Models:
     """Make the paths of the models absolute, as `resolve_paths` does."""
-    base, *finetunes = names = [_local_or_hub(name, folder) for name in models.by_key.values()]
+    base, *finetunes = names = [local_or_hub(name, folder) for name in models.by_key.values()]
     resolved = {"base": base, "finetunes": finetunes}
     # It may also be a finetune's short name, which is no path.
-    tokenizer = _local_or_hub(models.tokenizer, folder)
+    tokenizer = local_or_hub(models.tokenizer, folder)
     if models.tokenizer != "base" and tokenizer in names:
         resolved["tokenizer"] = tokenizer
     return models.model_copy(update=resolved)
@@ -72,7 +72,8 @@ def _local(name: str, folder: Path) -> str:
     return os.path.abspath(folder / os.path.expanduser(name))  # noqa: PTH100, PTH111
 
 
-def _local_or_hub(name: str, folder: Path) -> str:
+def local_or_hub(name: str, folder: Path) -> str:
+    """Return a hub id as it is, and any other name as a path that starts from `folder`."""
     # `models/bsae` beside a folder `models` is a misspelt path, not a hub id.
     hub_id = HUB_ID.fullmatch(name)
     is_hub = hub_id and (hub_id["revision"] or not (folder / hub_id["owner"]).is_dir())

@@ -9,6 +9,7 @@ from merge_service.check.access import Access
 from merge_service.check.checked_job import CheckedJob
 from merge_service.check.job import Site, check_job
 from merge_service.errors import Conflict, NotFound
+from merge_service.formatting import in_words
 from merge_service.results import UNFINISHED, Result, State, Status
 from merge_service.search.best_so_far import latest_result
 from merge_service.service import export_task
@@ -200,6 +201,11 @@ class Coordinator:
                 status.stage, status.progress = progress.stage, progress.fraction
                 status.seconds_left = progress.seconds_left
                 status.waiting_for = progress.waiting_for or self._keeper.waiting_for
+                if activity := self._keeper.activity:
+                    status.stage, status.seconds_left = in_words(activity), activity.seconds_left
+                    status.progress = (
+                        activity.done / activity.total if activity.total else status.progress
+                    )
                 if status.waiting_for and all(w.state == "waiting" for w in self.workers()):
                     status.stage, status.seconds_left = f"waiting for {status.waiting_for}", None
             elif status.state == "running":

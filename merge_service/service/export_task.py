@@ -29,6 +29,7 @@ class _Request(BaseModel):
     cluster: int
     result: Result
     front: int | None = None
+    dtype: str | None = None
 
     @property
     def optimum(self) -> Optimum:
@@ -40,10 +41,11 @@ class _Request(BaseModel):
 def request_export(job_id: str, result: Result, wanted: ExportRequest) -> Followup:
     """Make the follow-up for an export. The same optimum of the same result gives the same id."""
     cluster = _cluster_of(result, wanted)
-    request = _Request(cluster=cluster, result=result, front=wanted.front)
+    request = _Request(cluster=cluster, result=result, front=wanted.front, dtype=wanted.dtype)
     # The counts of a running job change with every score.
     same = result if result.final else request.optimum
     which = cluster if wanted.front is None else f"front {wanted.front}"
+    which = f"{which} in {wanted.dtype}" if wanted.dtype else which
     digest = hashlib.sha256(f"{job_id} {which} {same.model_dump_json()}".encode()).hexdigest()
     return Followup(digest[:16], job_id, KIND, request.model_dump_json())
 
@@ -73,7 +75,8 @@ def link_saved_model(home: Home, export: Followup) -> bool:
     request, folder = _Request.model_validate_json(export.request), home.job_folder(export.job)
     with contextlib.suppress(OSError, ValueError):
         saved = Result.model_validate_json((folder / "result.json").read_bytes())
-        if request.optimum.selected and saved == request.result:
+        is_as_saved = request.dtype in (None, home.store.jobs.get(export.job).dtype)
+        if request.optimum.selected and saved == request.result and is_as_saved:
             files = _files(folder / "model")
             if not any(name.suffix == ".safetensors" for name in files):
                 return False
@@ -88,9 +91,11 @@ def link_saved_model(home: Home, export: Followup) -> bool:
 def make_export(export: Followup, home: Home, site: Site, keeper: PoolKeeper, turn: Turn) -> None:
     """Have the workers merge the optimum, and save it in the export's folder."""
     request, stored = _Request.model_validate_json(export.request), home.store.jobs.get(export.job)
-    job = check_sources_again(stored, site).with_dtype(stored.dtype)
+    job = check_sources_again(stored, site).with_dtype(request.dtype or stored.dtype)
     pool = keeper.hire_to_merge(job, turn)
-    write_model(job, request.result, request.optimum, pool, export_folder(home, export))
+    write_model(
+        job, request.result, request.optimum, pool, export_folder(home, export), stored.dtype
+    )
     if home.store.followups.get(export.id) is None:  # it was removed as it was being saved
         shutil.rmtree(export_folder(home, export), ignore_errors=True)
 
@@ -104,6 +109,7 @@ def describe_export(home: Home, export: Followup) -> Export:
         job=export.job,
         cluster=request.cluster,
         front=request.front,
+        dtype=request.dtype,
         state=export.state,
         error=export.error,
         files=[ExportFile(name=str(name), size=(folder / name).stat().st_size) for name in names],

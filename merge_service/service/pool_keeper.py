@@ -6,6 +6,7 @@ from dataclasses import replace
 from merge_service.check.checked_job import CheckedMerge
 from merge_service.check.worker_plan import PoolPlan, describe_worker, least_request, plan_workers
 from merge_service.search.progress import Turn
+from workers.activity import Activity
 from workers.cluster import nodes
 from workers.cluster.pool import Pool
 from workers.errors import Stopped
@@ -81,6 +82,14 @@ class PoolKeeper:
     def workers(self) -> list[WorkerStatus]:
         pool = self._pool
         return list(pool.workers) if pool else []
+
+    @property
+    def activity(self) -> Activity | None:
+        """The slow work that holds up the job, if no worker is free of such work."""
+        busy = [each.activity for each in self.workers if each.state in ("loading", "ready")]
+        if any(each.state == "ready" and not each.activity for each in self.workers):
+            return None
+        return max(filter(None, busy), key=lambda activity: activity.done, default=None)
 
     @property
     def waiting_for(self) -> str | None:

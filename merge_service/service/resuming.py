@@ -34,7 +34,9 @@ def check_sources_again(stored: StoredJob, site: Site) -> CheckedMerge:
     sizes = {split: stored.overview.questions[split] for split in get_args(Split)}
     commits = earlier_commits(stored, stored.spec)
     site = _site_of(stored, site)
-    job, fingerprints = check_merge(stored.spec, site, commits, sizes, stored.strategy_version)
+    job, fingerprints = check_merge(
+        stored.spec, site, commits, sizes, stored.strategy_version, stored.merges_towers
+    )
     before = {key: each for key, each in stored.fingerprints.items() if key.startswith("models.")}
     _refuse(changed_content(before, fingerprints))
     return job

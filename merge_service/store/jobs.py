@@ -41,6 +41,11 @@ class StoredJob:
     fit_seconds: float = 0  # a part of `search_seconds`
 
     @property
+    def merges_towers(self) -> bool:
+        """Whether it began when a vision tower was merged, as the group "other"."""
+        return "other" in self.overview.groups if self.overview else True
+
+    @property
     def rules(self) -> int:
         """The version of the scoring rules that it began with."""
         return int(self.fingerprints.get(RULES_KEY, 1))

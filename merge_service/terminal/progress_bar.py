@@ -1,6 +1,8 @@
 """Progress on stderr: live on a terminal, and a plain line now and then anywhere else."""
 
+import threading
 import time
+from collections.abc import Callable
 from typing import Self
 
 from rich.console import Console, Group
@@ -9,8 +11,10 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from merge_service.formatting import activity, bests, printable, time_left
+from merge_service.formatting import activity, bests, in_words, printable, time_left
 from merge_service.results import UNFINISHED, Export, Status
+from workers.activity import Activity
+from workers.activity import current as activity_here
 from workers.errors import format_bytes
 
 _SECONDS_BETWEEN_LINES = 10
@@ -72,3 +76,27 @@ class ExportDisplay(_Display):
         else:
             doing = "waiting for the workers" if export.state == "queued" else "merging"
             self._draw(export.state, doing, 0.0, "")
+
+
+class ActivityDisplay(_Display):
+    """Shows the slow work of this process, or what another function reports, from a thread."""
+
+    def __init__(self, current: Callable[[], Activity | None] = activity_here) -> None:
+        super().__init__()
+        self._current = current
+        self._done = threading.Event()
+        self._thread = threading.Thread(target=self._watch, daemon=True)
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return super().__enter__()
+
+    def __exit__(self, *_: object) -> None:
+        self._done.set()
+        self._thread.join()
+        super().__exit__()
+
+    def _watch(self) -> None:
+        while not self._done.wait(0.5):
+            if now := self._current():
+                self._draw(now.doing, in_words(now), now.done / (now.total or 1), time_left(now))

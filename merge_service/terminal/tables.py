@@ -24,9 +24,11 @@ from merge_service.formatting import (
     printable,
     score_rows,
     scoring_notes,
+    task_rows,
     time_left,
+    timing_note,
 )
-from merge_service.results import Optimum, Overview, Problem, Result, Status
+from merge_service.results import Optimum, Overview, Problem, Result, Scorecard, Status
 from workers.errors import format_bytes
 
 _FITS = {"references": "references", "own": "its own right answers", "none": "nothing"}
@@ -50,6 +52,17 @@ def print_result(result: Result) -> None:
     notes.append(baseline_note(result))
     for note in filter(None, [choice_note(result), *scoring_notes(result.scoring), *notes]):
         print(printable(note))
+
+
+def print_scorecard(scorecard: Scorecard) -> None:
+    _print_scores(score_rows(scorecard), [])
+    for title, rows in (("By task", task_rows(scorecard)), (LENGTHS, length_rows(scorecard))):
+        if rows:
+            print(f"\n{title}:\n")
+            _print_scores(rows, [])
+    failures = [f"{each.name} failed: {each.error}" for each in scorecard.models if each.error]
+    notes = [*failures, *scoring_notes(scorecard.scoring), timing_note(scorecard.timing)]
+    print("", *map(printable, notes), sep="\n")
 
 
 def _print_scores(rows: Sequence[Sequence[str]], merges: Sequence[Optimum]) -> None:

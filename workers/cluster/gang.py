@@ -2,7 +2,7 @@
 
 import secrets
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from ray.exceptions import RayError, RayTaskError
 from ray.util.placement_group import placement_group, remove_placement_group
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
+from workers.activity import Activity
 from workers.cluster.actor import Place, RemoteRank
 from workers.cluster.heartbeat import Watch
 from workers.errors import ExportFailed, FetchFailed, InputError, Stopped, describe
@@ -26,6 +27,14 @@ class WorkerLost(Exception):
     """The gang is of no more use, as a lone new rank could not join its process group."""
 
 
+class HubUnavailable(WorkerLost):
+    """The gang could not fetch what it needs. The hub may have asked for a `wait`, in seconds."""
+
+    def __init__(self, failure: FetchFailed) -> None:
+        super().__init__(str(failure))
+        self.wait = failure.wait
+
+
 class Gang:
     """The ranks of one worker. A call waits for all, or raises Stopped once `stop` is set."""
 
@@ -36,6 +45,7 @@ class Gang:
         self._actors: list[Any] = []
         self._timeout = max(plan.hang_timeout, _LOADING_TIMEOUT)
         self.places: list[Place] = []
+        self.on_activity: Callable[[Activity | None], None] = lambda activity: None
 
     def await_resources(self) -> None:
         self._gather([self._group.ready()])
@@ -111,15 +121,18 @@ class Gang:
                 for rank, seconds in enumerate(watch.silence()):
                     if seconds >= self._timeout:
                         raise WorkerLost(f"rank {rank} gave no sign of life for {seconds:.0f} s")
+                self.on_activity(watch.activity)
                 # One at a time: when a rank has died, the others may never answer.
                 done, pending = ray.wait(pending, timeout=_POLL_SECONDS)
                 results.update(zip(done, ray.get(done), strict=True))
         except RayTaskError as error:
-            if isinstance(error.cause, InputError | ExportFailed) and not isinstance(
-                error.cause, FetchFailed
-            ):
+            if isinstance(error.cause, FetchFailed):
+                raise HubUnavailable(error.cause) from error
+            if isinstance(error.cause, InputError | ExportFailed):
                 raise error.cause from None
             raise WorkerLost(f"a rank raised {describe(error.cause)}") from error
         except RayError as error:
             raise WorkerLost(f"a rank died ({describe(error)})") from error
+        finally:
+            self.on_activity(None)
         return [results[call] for call in calls]

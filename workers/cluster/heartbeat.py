@@ -14,18 +14,22 @@ import ray
 from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from workers.activity import Activity, current
+
 _SECONDS = 1.0
 
 
 class _Tally:
     def __init__(self) -> None:
         self._beats: Counter[str] = Counter()
+        self._activities: dict[str, Activity | None] = {}
 
-    def beat(self, name: str) -> None:
+    def beat(self, name: str, activity: Activity | None) -> None:
         self._beats[name] += 1
+        self._activities[name] = activity
 
-    def read(self, names: Sequence[str]) -> list[int]:
-        return [self._beats[name] for name in names]
+    def read(self, names: Sequence[str]) -> list[tuple[int, Activity | None]]:
+        return [(self._beats[name], self._activities.get(name)) for name in names]
 
 
 def start_tally() -> Any:
@@ -37,11 +41,11 @@ def start_tally() -> Any:
 
 
 def keep_beating(tally: Any, name: str) -> None:
-    """Start the thread that tells the tally, once a second, that this rank lives."""
+    """Start the thread that tells the tally, once a second, that this rank lives and works."""
 
     def beat() -> None:
         while True:
-            tally.beat.remote(name)
+            tally.beat.remote(name, current())
             time.sleep(_SECONDS)
 
     threading.Thread(target=beat, daemon=True).start()
@@ -55,6 +59,7 @@ class Watch:
         self._beats = [-1] * len(names)
         self._silence = [0.0] * len(names)
         self._read_at = time.monotonic()
+        self.activity: Activity | None = None
 
     def silence(self) -> list[float]:
         """Return each rank's seconds of silence. It reads the tally at most once a second."""
@@ -62,9 +67,13 @@ class Watch:
         if elapsed >= _SECONDS and self._names:
             self._read_at += elapsed
             try:
-                beats = ray.get(self._tally.read.remote(self._names), timeout=_SECONDS)
+                read = ray.get(self._tally.read.remote(self._names), timeout=_SECONDS)
             except RayError:
                 return self._silence
+            beats = [count for count, _ in read]
+            # One rank downloads a file while the others wait for it.
+            busy = (activity for _, activity in read if activity)
+            self.activity = max(busy, key=lambda activity: activity.done, default=None)
             # A long gap means that this process stood still, which says nothing of the ranks.
             step = min(elapsed, 3 * _SECONDS)
             self._silence = [

@@ -7,12 +7,13 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import as_completed
+from functools import partial
 from pathlib import Path
 
 import ray
 
 from workers.cluster.backlog import MOST_LOSSES, Backlog, Ticket
-from workers.cluster.gang import Gang, WorkerLost
+from workers.cluster.gang import Gang, HubUnavailable, WorkerLost
 from workers.cluster.heartbeat import start_tally
 from workers.errors import ExportFailed, InputError, JobFailed, Stopped, describe
 from workers.plan import Outcome, Weights, Work, WorkerPlan, WorkerStatus
@@ -22,6 +23,8 @@ logger = logging.getLogger(__name__)
 # One more than a candidate may cause, so that no single candidate retires a worker.
 _MOST_LOSSES_IN_A_ROW = MOST_LOSSES + 1
 _PAUSE_SECONDS = 5
+_LONGEST_PAUSE = 120
+_HUB_PATIENCE = 1800  # seconds of pauses for an unavailable hub, before a worker is given up
 _IDLE_SECONDS = 1
 # Quick rounds share a call to their worker, which then takes about this long.
 _CALL_SECONDS = 0.25
@@ -120,20 +123,31 @@ class Pool:
 
     def _drive(self, worker: WorkerStatus) -> None:
         in_a_row, dismissal = 0, self._dismissals[worker.number]
+        pause = waited = 0.0
         try:
-            # Pausing between repeated losses lets an outage of the hub pass.
-            while not dismissal.wait(_PAUSE_SECONDS * max(0, in_a_row - 1)):
+            while not dismissal.wait(pause):
                 worker.state = "waiting"
                 gang, scored = Gang(self.plan, self._tally, dismissal), worker.scored
+                gang.on_activity = partial(setattr, worker, "activity")
                 try:
                     self._start(worker, gang)
+                    waited = 0
                     rounds = 1
                     while True:
                         rounds = self._serve(worker, gang, rounds)
+                except HubUnavailable as error:
+                    worker.losses, worker.error = worker.losses + 1, str(error)
+                    pause = max(error.wait, min(waited + _PAUSE_SECONDS, _LONGEST_PAUSE))
+                    if (waited := waited + pause) > _HUB_PATIENCE:
+                        self._retire(worker, gang, str(error))
+                    logger.warning(
+                        "Worker %d tries again in %.0f s: %s", worker.number, pause, error
+                    )
                 except WorkerLost as error:
                     worker.losses, worker.error = worker.losses + 1, str(error)
                     logger.warning("Worker %d was lost: %s", worker.number, error)
                     in_a_row = 1 if worker.scored > scored else in_a_row + 1
+                    pause = _PAUSE_SECONDS * (in_a_row - 1)
                     if in_a_row >= _MOST_LOSSES_IN_A_ROW:
                         self._retire(worker, gang, f"lost {in_a_row} times in a row: {error}")
                 except InputError as error:

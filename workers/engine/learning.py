@@ -14,7 +14,7 @@ from transformers import PreTrainedConfig, PreTrainedModel
 from workers.engine.objective import scaled_objective
 from workers.engine.packed import reach
 from workers.engine.prompts import NonFiniteOutput, Tokens
-from workers.models.layout import layer_stack, model_tensors
+from workers.models.layout import can_be_merged, layer_stack, model_tensors
 
 _MOST_EXAMPLES, _MOST_TOKENS = 8, 2048
 # Up to so many bytes of activations are simply kept, which spares a quarter of the arithmetic and
@@ -77,7 +77,7 @@ class Learner:
         memo: dict[int, Any] = {id(tensor): tensor for tensor in shared}
         self._leaves: dict[int, str] = {}
         for name, tensor in model_tensors(model).items():
-            if tensor.is_floating_point():
+            if can_be_merged(name, tensor):
                 is_parameter = isinstance(tensor, nn.Parameter)
                 leaf = nn.Parameter(tensor.data) if is_parameter else tensor.data.requires_grad_()
                 leaf.register_post_accumulate_grad_hook(self._hand_on)

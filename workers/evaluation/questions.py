@@ -1,5 +1,6 @@
 """A job's questions, built once, and the scoring of a model's responses to them."""
 
+import contextlib
 import dataclasses
 import hashlib
 import itertools
@@ -19,6 +20,7 @@ from workers.evaluation import groups
 from workers.evaluation.subsets import drawn
 from workers.evaluation.table_task import content_of
 from workers.evaluation.task_loading import Loaded, load
+from workers.hub.dataset_cache import cache_only, one_at_a_time
 from workers.plan import BETWEEN_ANSWERS, QuestionPlan, Source, Split, TaskPlan
 from workers.spec import NamedTask
 from workers.thoughts import Thought
@@ -186,10 +188,33 @@ class BuiltTask:
 def build_splits(plan: QuestionPlan) -> dict[Split, list[BuiltTask]]:
     """Build the job's training and test questions, and draw its subset."""
     train, test = (
-        [build_task(t, plan.tokenizer) for t in tasks] for tasks in (plan.train, plan.test)
+        [_as_checked(t, plan.tokenizer) for t in tasks] for tasks in (plan.train, plan.test)
     )
     # All questions are built before the subset is drawn, as few-shot examples depend on order.
     return {"subset": subset_of(train, plan), "train": train, "test": test}
+
+
+def _as_checked(plan: TaskPlan, tokenizer: Source | None) -> BuiltTask:
+    """Build the questions that the check saw. The hub is asked only if the cache lacks them."""
+    if plan.fingerprint is None:
+        return build_task(plan, tokenizer)
+
+    def from_cache() -> BuiltTask | None:
+        with contextlib.suppress(InputError), cache_only():
+            task = build_task(plan, tokenizer)
+            return task if task.fingerprint == plan.fingerprint else None
+        return None
+
+    if task := from_cache():
+        return task
+    with one_at_a_time():
+        task = from_cache() or build_task(plan, tokenizer)
+    if task.fingerprint != plan.fingerprint:
+        raise InputError(
+            f"{plan.key}: this worker's questions are not those that the job was checked with. "
+            "Its dataset or its lm-eval may be of another version, or the task differs each time."
+        )
+    return task
 
 
 def subset_of(train: Sequence[BuiltTask], plan: QuestionPlan, turn: int = 0) -> list[BuiltTask]:

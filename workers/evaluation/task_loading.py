@@ -3,6 +3,7 @@
 import os
 import random
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -15,10 +16,13 @@ from lm_eval.api.group import Group
 from lm_eval.api.task import Task
 from lm_eval.tasks import TaskManager
 
-from workers.errors import InputError, suggest
+from workers.errors import FetchFailed, InputError, suggest
 from workers.evaluation.extras import explained
 from workers.evaluation.table_task import TableAsTask, content_of
 from workers.evaluation.thinking import Thinking
+from workers.hub.asking import is_passing
+from workers.hub.dataset_cache import hub_or_cache
+from workers.hub_ids import HUB_ID
 from workers.models.pretrained import load_tokenizer
 from workers.plan import Source, TaskPlan
 from workers.prompt_text import in_both_widths
@@ -61,7 +65,8 @@ def load(plan: TaskPlan, source: Source | None) -> Loaded:
         raise
     except Exception as error:
         cause = explained(error, getattr(spec, "task", ""))
-        raise InputError(f"{plan.key}: lm-eval cannot load it {cause}") from error
+        kind = FetchFailed if is_passing(error) else InputError
+        raise kind(f"{plan.key}: lm-eval cannot load it {cause}") from error
     return Loaded(tasks, group, thinking)
 
 
@@ -89,7 +94,8 @@ def _named_tasks(key: str, spec: NamedTask) -> tuple[list[Task], Group | None]:
     # Before loading, too: to load such a task already fetches code from the hub and runs it.
     if _runs_code(manager.task_index, spec.task):
         raise InputError(f"{key}: {spec.task} runs model-written code, which is refused.")
-    loaded = manager.load([spec.task])
+    with hub_or_cache(key, _hub_dataset(manager.task_index, spec.task)):
+        loaded = manager.load([spec.task])
     tasks: list[Task] = list(loaded["tasks"].values())
     for task in tasks:
         if getattr(task, "UNSAFE_CODE", False):
@@ -112,18 +118,28 @@ def tasks_in(folder: Path) -> list[str]:
 
 def _runs_code(index: dict[str, Any], member: Any) -> bool:
     """Whether a task, or any member of a group or tag, is marked as unsafe."""
+    return any(each.get("unsafe_code") for each in _definitions(index, member))
+
+
+def _hub_dataset(index: dict[str, Any], member: Any) -> str | None:
+    """The first dataset that the task or its members take from the hub."""
+    paths = (str(each.get("dataset_path") or "") for each in _definitions(index, member))
+    return next((p for p in paths if HUB_ID.fullmatch(p) and not Path(p).exists()), None)
+
+
+def _definitions(index: dict[str, Any], member: Any) -> Iterator[dict[str, Any]]:
+    """The definition of a task, or those of a group or tag and all its members."""
     if isinstance(member, list):
-        return any(_runs_code(index, each) for each in member)
-    if isinstance(member, dict):
-        named = [member.get("task"), member.get("group")]
-        return bool(member.get("unsafe_code")) or _runs_code(index, named)
-    if (entry := index.get(member)) is None:
-        return False
-    if entry.cfg is None:
-        return _runs_code(index, list(entry.tags))
-    members = entry.cfg.get("task")
-    is_group = isinstance(members, list)
-    return bool(entry.cfg.get("unsafe_code")) or (is_group and _runs_code(index, members))
+        for each in member:
+            yield from _definitions(index, each)
+    elif isinstance(member, dict):
+        yield member
+        yield from _definitions(index, [member.get("task"), member.get("group")])
+    elif (entry := index.get(member)) is not None:
+        definition = entry.cfg or {"task": sorted(entry.tags)}
+        yield definition
+        if isinstance(members := definition.get("task"), list):
+            yield from _definitions(index, members)
 
 
 def _find(key: str, spec: NamedTask) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from workers.activity import reporting
 from workers.errors import describe
 from workers.merging.coefficients import Coefficients
 from workers.methods import METHODS
@@ -33,6 +34,7 @@ class _Expression:
     def __init__(self, plan: MergePlan, function: Callable[..., Any], fuse: bool) -> None:
         self._thins = _thinning(plan) is not None
         self._plain = function
+        self._has_run = False
         self._fused: Callable[..., Any] | None = None
         if fuse:
             # The first option stops a GPU from contracting a * b + c, which rounds differently.
@@ -51,7 +53,13 @@ class _Expression:
             try:
                 # Detached, a view is compiled for as a plain vector, whatever it is a view of.
                 detached = [source.detach() for source in sources]
-                return [self._fused(tensor.detach(), detached, self._placed(coefficients, start))]
+                placed = self._placed(coefficients, start)
+                if not self._has_run:
+                    with reporting("compiling the merge kernel"):
+                        result = self._fused(tensor.detach(), detached, placed)
+                    self._has_run = True
+                    return [result]
+                return [self._fused(tensor.detach(), detached, placed)]
             except Exception as error:
                 logger.warning("Merging without the fused kernel: %s", describe(error))
                 self._fused = None

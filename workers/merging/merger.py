@@ -9,6 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 from transformers import PreTrainedModel
 
+from workers.activity import reporting
 from workers.merging.coefficients import TensorCoefficients
 from workers.merging.gradient_exchange import GradientExchange, Share
 from workers.merging.kernel import FUSE_MODELS_FROM, Kernel, SlopeKernel
@@ -46,17 +47,20 @@ class Merger:
         self.watch = Stopwatch(model.device)
         self._live = {name: t.detach().view(-1) for name, t in model_tensors(model).items()}
 
-        shares, aligned = (
-            find_layout(model, plan.grouping).shares(ranks),
-            AlignedSources(plan, model),
-        )
-        self._sources = {
-            slot.name: [self._keep(tensor, sources_on_host) for tensor in aligned.read(slot.name)]
-            for slot in shares[rank]
-        }
-        for name, tensor in self._live.items():
-            if not tensor.is_floating_point():
-                tensor.copy_(aligned.read(name)[0].flatten())
+        layout, aligned = find_layout(model, plan.grouping), AlignedSources(plan, model)
+        shares, self.base = layout.shares(ranks), aligned.base
+        self._sources: dict[str, list[Tensor]] = {}
+        widths = sum(aligned.widths)
+        with reporting(
+            "loading the sources", int(widths * sum(s.size for s in shares[rank]))
+        ) as reach:
+            loaded = 0
+            for slot in shares[rank]:
+                tensors = aligned.read(slot.name)
+                self._sources[slot.name] = [self._keep(each, sources_on_host) for each in tensors]
+                reach(int(widths * (loaded := loaded + slot.size)))
+        for name in self._live.keys() - {slot.name for slot in layout.slots}:
+            self._live[name].copy_(self.base.read(name).flatten())
         self._model, self._plan = model, replace(plan, method="")
         self.assign(plan)
 

@@ -46,5 +46,11 @@ def slopes(elements: Elements, shares: Tensor, normalize: bool) -> list[Tensor]:
 
 
 LINEAR = Method(
-    combine, normalizes=True, weighing=Shares, name="linear", has_mean=has_mean, slopes=slopes
+    combine,
+    normalizes=True,
+    weighing=Shares,
+    name="linear",
+    has_mean=has_mean,
+    slopes=slopes,
+    normalizes_in_mergekit=True,
 )

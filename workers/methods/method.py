@@ -48,6 +48,7 @@ class Method:
     slopes: Callable[[Elements, Tensor, bool], Sequence[Tensor]] | None = None
     in_evolve: bool = True  # whether mergekit-evolve has it
     normalizes_in_evolve: bool = True  # by default
+    normalizes_in_mergekit: bool = False  # by default, in a plain configuration
 
     def uniform_weight(self, finetunes: int) -> float:
         """The weight that gives each model an equal part in the merge."""

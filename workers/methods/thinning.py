@@ -7,6 +7,7 @@ import hashlib
 from collections.abc import Sequence
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -53,6 +54,10 @@ class Trim:
         kept = [self._kept(each) for each in (steps if density is None else [density])]
         self._smallest = []
         for finetune in sources[1:]:
+            if len(kept) == 1 and base.device.type == "cpu":
+                sizes = (finetune.float() - base).abs_()
+                self._smallest.append({kept[0]: _last_kept(sizes.numpy(), kept[0])})
+                continue
             sizes, places = (
                 (finetune.to(device).float() - base).abs_().sort(descending=True, stable=True)
             )
@@ -73,6 +78,12 @@ class Trim:
 
     def _kept(self, density: float) -> int:
         return max(1, int(density * self._size))
+
+
+def _last_kept(sizes: np.ndarray, count: int) -> tuple[float, int]:
+    """Find the size and the place of the smallest survivor, far sooner than by a sort."""
+    size = np.partition(sizes, len(sizes) - count)[len(sizes) - count]
+    return float(size), int(np.flatnonzero(sizes == size)[count - (sizes > size).sum() - 1])
 
 
 class Drop:

@@ -49,5 +49,5 @@ def slopes(elements: Elements, weights: Tensor, normalize: bool) -> list[Tensor]
     return [torch.where(is_kept[k], (each - mean) / divisor, 0.0) for k, each in enumerate(kept)]
 
 
-TIES = Method(combine, Trim, name="ties", slopes=slopes)
+TIES = Method(combine, Trim, name="ties", slopes=slopes, normalizes_in_mergekit=True)
 DARE_TIES = Method(combine, Drop, needs_density=True, name="dare_ties", slopes=slopes)

@@ -10,7 +10,8 @@ from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 from workers.errors import InputError
-from workers.models.layout import end_names, is_tied
+from workers.models.expert_lora import stacked_product, targeted
+from workers.models.layout import decoder_prefix, end_names, is_tied
 from workers.models.locate import ADAPTER_CONFIG, read_settings
 from workers.models.tensor_files import StoredTensors
 from workers.plan import Source
@@ -26,10 +27,15 @@ _VARIANTS = (
     "use_qalora",
     "use_bdlora",
     "layer_replication",
-    "target_parameters",
     "trainable_token_indices",
     "alora_invocation_tokens",
     "arrow_config",
+)
+# Where the decoder and the head stood, in the forms that a vision-language model may be trained in.
+_DECODERS = ("model.language_model.", "language_model.model.", "model.")
+_OLD_HEAD = "language_model.lm_head"
+_UNSCORED = re.compile(
+    r"(?:\A|\.)(?:vision\w*|visual|audio_\w+|multi_modal\w+|embed_(?:vision|audio)|mtp)\."
 )
 _STARTS_THAT_KEEP_THE_BASE = (True, False, None, "gaussian", "eva", "orthogonal")
 _REMEDY = "Merge it into its base with peft's merge_and_unload(), and give that model."
@@ -45,9 +51,17 @@ class Adapter:
         self._stored = StoredTensors(source)
         self._parts: dict[str, dict[str, str]] = {}  # by the model's tensor: stored keys, by role
         self._wanted = model.state_dict()
+        self._modules = dict(model.named_modules())
+        self._decoder = decoder_prefix(model)
         # peft may save a module's untrained original beside it.
         for key in (key for key in self._stored.headers if ".original_module." not in key):
             name, role = self._place(key)
+            if name not in self._wanted:
+                if _UNSCORED.search(key):
+                    continue  # the merge has the base's tower, and the check says so
+                raise InputError(
+                    f"{self._key} adapts {key}, which the base has no place for. {_REMEDY}"
+                )
             if ".modules_to_save." not in self._parts.setdefault(name, {}).get(role, ""):
                 self._parts[name][role] = key
         self._ends = end_names(model)
@@ -90,33 +104,52 @@ class Adapter:
     def _product(self, name: str, parts: dict[str, Tensor]) -> Tensor:
         if "embedding_A" in parts:
             return (parts["embedding_B"].float() @ parts["embedding_A"].float()).T
+        module, shape = self._modules[name.rpartition(".")[0]], self._wanted[name].shape
+        if len(shape) == 3 and not name.endswith(".weight"):
+            version = self._settings.get("peft_version")
+            return stacked_product(parts["A.weight"], parts["B.weight"], module, shape, version)
         product = parts["B.weight"].float() @ parts["A.weight"].float()
-        is_transposed = isinstance(self._model.get_submodule(name.rpartition(".")[0]), Conv1D)
-        return product.T if is_transposed else product
+        return product.T if isinstance(module, Conv1D) else product
 
     def _scale(self, name: str) -> float:
-        module = name.rpartition(".")[0]
-        parts = self._parts[f"{module}.weight"]
+        name = re.sub(r"\.bias\Z", ".weight", name)
+        parts, shape = self._parts[name], self._wanted[name].shape
         key = parts.get("A.weight") or parts["embedding_A"]
-        # A head that shares the embeddings' parts has their settings too.
-        trained_as = self._place(key)[0].rpartition(".")[0]
+        # By the name that it was trained under. A head may share the embeddings' parts.
+        match = _KEY.fullmatch(key)
+        assert match
+        trained_as, parameter = match["module"].replace(".base_layer", ""), name.rpartition(".")[2]
+        module = name.rpartition(".")[0]
+        if parameter in targeted(self._modules[module], trained_as, self._settings):
+            trained_as += f".{parameter}"
         patterns: dict[str, Any] = self._settings.get("alpha_pattern") or {}
         matching = (a for p, a in patterns.items() if re.fullmatch(rf"(.*\.)?(?:{p})", trained_as))
-        alpha, rank = (
-            next(matching, self._settings.get("lora_alpha", 8)),
-            len(self._stored.headers[key]),
-        )
+        alpha = next(matching, self._settings.get("lora_alpha", 8))
+        rank = len(self._stored.headers[key]) // (shape[0] if len(shape) == 3 else 1)
         return float(alpha / (math.sqrt(rank) if self._settings.get("use_rslora") else rank))
 
     def _place(self, key: str) -> tuple[str, str]:
-        if match := _KEY.fullmatch(key):
-            role = match["part"] or "whole"
-            name = (
-                f"{match['module']}.{match['whole'] or ('bias' if role == 'B.bias' else 'weight')}"
-            )
-            if name in self._wanted:
-                return name, role
-        raise InputError(f"{self._key} adapts {key}, which the base has no place for. {_REMEDY}")
+        """Return the tensor that a stored key changes, and its role. The model may lack it."""
+        if not (match := _KEY.fullmatch(key)):
+            return key, ""
+        role, trained_as = match["part"] or "whole", match["module"].replace(".base_layer", "")
+        module = self._module_for(trained_as)
+        parameter = match["whole"] or ("bias" if role == "B.bias" else "weight")
+        if role != "whole" and module in self._modules:
+            bare = targeted(self._modules[module], trained_as, self._settings)
+            parameter = next(iter(bare[match["module"].count(".base_layer") :]), parameter)
+        return f"{module}.{parameter}", role
+
+    def _module_for(self, trained_as: str) -> str:
+        moved = (
+            self._decoder + trained_as.removeprefix(p)
+            for p in _DECODERS
+            if trained_as.startswith(p)
+        )
+        head = (
+            [end_names(self._model)[1].removesuffix(".weight")] if trained_as == _OLD_HEAD else []
+        )
+        return next((n for n in (trained_as, *head, *moved) if n in self._modules), trained_as)
 
     def _share_embeddings(self) -> None:
         if shared := self._parts.get(self._ends[0]) or self._parts.get(self._ends[1]):

@@ -8,19 +8,31 @@ from transformers import PreTrainedModel
 
 from workers.errors import InputError
 from workers.models.checkpoint import AdaptedCheckpoint, Checkpoint
-from workers.models.layout import token_tensors
+from workers.models.layout import find_layout, token_tensors
 from workers.models.pretrained import load_tokenizer
 from workers.models.vocabulary import MISSING, match_rows, vocabulary_of
-from workers.plan import MergePlan, Source
+from workers.plan import Grouping, MergePlan, Source
 
 Opened = Checkpoint | AdaptedCheckpoint
 
 
-def open_source(source: Source, base: Checkpoint | None, model: PreTrainedModel) -> Opened:
-    """Open a whole model, or an adapter on top of the opened base."""
+def open_source(
+    source: Source,
+    base: Checkpoint | None,
+    model: PreTrainedModel,
+    grouping: Grouping | None = None,
+) -> Opened:
+    """Open a whole finetune, or an adapter on top of the opened base."""
     if source.is_adapter and base:
         return AdaptedCheckpoint(source, base, model)
-    return Checkpoint(source, model)
+    merged = {slot.name for slot in find_layout(model, grouping or Grouping(1)).slots}
+    return Checkpoint(source, model, merged)
+
+
+def stored_width(opened: Opened) -> float:
+    """Return the bytes that a source takes for each element, on average."""
+    headers = opened.headers.values()
+    return sum(tensor.nbytes for tensor in headers) / sum(tensor.numel() for tensor in headers)
 
 
 class AlignedSources:
@@ -34,7 +46,8 @@ class AlignedSources:
     ) -> None:
         if not opened:
             base = Checkpoint(plan.sources[0], model)
-            opened = [base, *(open_source(source, base, model) for source in plan.sources[1:])]
+            finetunes = (open_source(each, base, model, plan.grouping) for each in plan.sources[1:])
+            opened = [base, *finetunes]
         self._plan, self._opened, self._by_token = plan, opened, token_tensors(model)
         of_base = load_tokenizer(plan.sources[0]).get_vocab()
         vocabularies = [of_base, *(vocabulary_of(source, of_base) for source in plan.sources[1:])]
@@ -43,6 +56,15 @@ class AlignedSources:
             match_rows(*wanted, own, each.rows)
             for own, each in zip(vocabularies, opened, strict=True)
         ]
+
+    @property
+    def base(self) -> Checkpoint:
+        assert isinstance(self._opened[0], Checkpoint)
+        return self._opened[0]
+
+    @property
+    def widths(self) -> list[float]:
+        return [stored_width(each) for each in self._opened]
 
     def read(self, name: str, checked: bool = True) -> list[Tensor]:
         """The base's tensor, then the finetunes', as stored. Copy them to keep them."""

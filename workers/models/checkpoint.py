@@ -1,7 +1,7 @@
 """Read single tensors of a source, by the names they have in the model."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 
 import torch
@@ -17,79 +17,111 @@ from transformers.core_model_loading import (
 
 from workers.errors import InputError, describe
 from workers.models.adapter import Adapter
-from workers.models.layout import empty_model, end_names, is_tied, model_tensors, token_tensors
+from workers.models.layout import (
+    decoder_prefix,
+    empty_model,
+    end_names,
+    is_tied,
+    model_tensors,
+    token_tensors,
+)
 from workers.models.pretrained import load_config
 from workers.models.tensor_files import FLOATS, StoredTensors
 from workers.plan import Source
 
 
 @dataclass
-class _Origin:
+class Origin:
     """The stored tensors behind a model's tensor: one as it is, or those a converter joins."""
 
     target: str
     converter: WeightConverter | None
     parts: list[tuple[str, str | None]] = field(default_factory=list)  # stored name, its pattern
+    names: dict[str, str] = field(default_factory=dict)  # the model's names, and the source's own
 
 
 class _Renamed:
     """Names on disk are not always the model's: experts are fused and heads renamed on loading.
 
-    The rules for that are transformers' own. What the model has no place for, such as stale rotary
-    frequencies, is left out.
+    The rules for that are transformers' own. A source may also be the model's decoder alone, or
+    have towers that the model lacks. What the model has no place for is in no origin.
     """
 
     def __init__(self, source: Source, model: PreTrainedModel) -> None:
-        self._model, self._stored = model, StoredTensors(source)
-        self._origins: dict[str, tuple[_Origin, str]] = {}
+        self.config = load_config(source)
+        self.stored = StoredTensors(source)
+        self._model = model
+        is_alike = self.config.model_type == model.config.model_type
+        self.own_model = model if is_alike else empty_model(self.config)
+        self.origins: list[Origin] = []
+        self._origins: dict[str, tuple[Origin, str]] = {}
         self.headers: dict[str, Tensor] = {}
+        in_model = _translation(self.own_model, model)
         for origin in self._find_origins():
             try:
-                assembled = self._assemble(origin, self._stored.headers.__getitem__)
+                assembled = self._assemble(origin, self.stored.headers.__getitem__)
             except Exception as error:
                 raise InputError(
                     f"{source.key}: the parts of {origin.target} do not fit together "
                     f"({describe(error)})."
                 ) from None
-            self.headers |= assembled
-            self._origins |= {name: (origin, name) for name in assembled}
+            origin.names = {in_model[own]: own for own in assembled if own in in_model}
+            self.origins += [origin] * bool(origin.names)
+            self.headers |= {name: assembled[own] for name, own in origin.names.items()}
+            self._origins |= {name: (origin, own) for name, own in origin.names.items()}
 
     def read(self, name: str) -> Tensor:
         """The tensor in its stored dtype. It may be mapped from the file: copy it to keep it."""
         origin, stored_as = self._origins[name]
-        return self._assemble(origin, self._stored.read)[stored_as]
+        return self._assemble(origin, self.stored.read)[stored_as]
 
     def has_two_ends(self) -> bool:
         """Whether it stores both a head and embeddings, and they differ."""
         names = end_names(self._model)
         return set(names) <= self.headers.keys() and not torch.equal(*map(self.read, names))
 
-    def _find_origins(self) -> list[_Origin]:
-        rules = get_model_conversion_mapping(self._model)
+    def _find_origins(self) -> list[Origin]:
+        rules = get_model_conversion_mapping(self.own_model)
         renamings = [rule for rule in rules if isinstance(rule, WeightRenaming)]
         converters = [rule for rule in rules if isinstance(rule, WeightConverter)]
         by_pattern = {pattern: rule for rule in converters for pattern in rule.source_patterns}
-        wanted = self._model.state_dict()
-        origins: dict[str, _Origin] = {}
-        for key in sorted(self._stored.headers, key=dot_natural_key):
+        wanted = self.own_model.state_dict()
+        origins: dict[str, Origin] = {}
+        for key in sorted(self.stored.headers, key=dot_natural_key):
             target, pattern = rename_source_key(
-                key, renamings, converters, self._model.base_model_prefix, wanted
+                key, renamings, converters, self.own_model.base_model_prefix, wanted
             )
             if target not in wanted and key in wanted:
                 target, pattern = key, None
             if target in wanted:
                 converter = by_pattern[pattern] if pattern else None
-                origins.setdefault(target, _Origin(target, converter)).parts.append((key, pattern))
+                origins.setdefault(target, Origin(target, converter)).parts.append((key, pattern))
         return list(origins.values())
 
-    def _assemble(self, origin: _Origin, read: Callable[[str], Tensor]) -> dict[str, Tensor]:
+    def _assemble(self, origin: Origin, read: Callable[[str], Tensor]) -> dict[str, Tensor]:
         if origin.converter is None:
             return {origin.target: read(origin.parts[0][0])}
         converter = copy.deepcopy(origin.converter)
         for key, pattern in origin.parts:
             converter.add_tensor(origin.target, key, str(pattern), read(key))  # type: ignore[arg-type]
-        converted = converter.convert(origin.target, model=self._model, config=self._model.config)
+        converted = converter.convert(
+            origin.target, model=self.own_model, config=self.own_model.config
+        )
         return {name: t[0] if isinstance(t, list) else t for name, t in converted.items()}
+
+
+def _translation(own: PreTrainedModel, model: PreTrainedModel) -> dict[str, str]:
+    """Map the names of one model's tensors to another's, which has the same decoder and head."""
+    if type(own) is type(model):
+        return {name: name for name in own.state_dict()}
+    heads = (end_names(each)[1].removesuffix("weight") for each in (own, model))
+    prefixes = [tuple(heads), (decoder_prefix(own), decoder_prefix(model))]
+    return {
+        name: theirs + name.removeprefix(ours)
+        for name in own.state_dict()
+        for ours, theirs in prefixes[::-1]
+        if name.startswith(ours)
+    }
 
 
 def has_own_head(source: Source, model: PreTrainedModel) -> bool:
@@ -101,11 +133,16 @@ def has_own_head(source: Source, model: PreTrainedModel) -> bool:
 
 
 class Checkpoint(_Renamed):
-    """A whole model. It is refused if it does not fit `model`, but for its number of tokens."""
+    """A whole model. It is refused if it does not fit `model`, but for its number of tokens.
 
-    def __init__(self, source: Source, model: PreTrainedModel) -> None:
+    A finetune need only have the tensors that are `merged`, if those are given.
+    """
+
+    def __init__(
+        self, source: Source, model: PreTrainedModel, merged: Collection[str] | None = None
+    ) -> None:
         super().__init__(source, model)
-        self.config, ends = load_config(source), end_names(model)
+        ends = end_names(model)
         self.rows: int = self.config.get_text_config().vocab_size
         if is_tied(model.config) and self.has_two_ends():
             raise InputError(
@@ -116,7 +153,7 @@ class Checkpoint(_Renamed):
         for name, other in (ends, ends[::-1]) if is_tied(self.config) else ():
             if name not in self.headers and other in self.headers:
                 self.headers[name], self._origins[name] = self.headers[other], self._origins[other]
-        _refuse_mismatch(source.key, self.headers, self.rows, model)
+        _refuse_mismatch(source.key, self.headers, self.rows, model, merged)
 
 
 class AdaptedCheckpoint:
@@ -133,10 +170,16 @@ class AdaptedCheckpoint:
 
 
 def _refuse_mismatch(
-    key: str, headers: Mapping[str, Tensor], rows: int, model: PreTrainedModel
+    key: str,
+    headers: Mapping[str, Tensor],
+    rows: int,
+    model: PreTrainedModel,
+    needed: Collection[str] | None = None,
 ) -> None:
     by_token = token_tensors(model)
     for name, wanted in model_tensors(model).items():
+        if needed is not None and name not in needed:
+            continue
         found = headers.get(name)
         if found is None:
             raise InputError(f"{key} lacks the tensor {name}: a merge needs whole models.")

@@ -19,6 +19,13 @@ _MUST_MATCH = {
     "num_key_value_heads": "{} key-value heads",
     "num_local_experts": "{} experts",
 }
+# These vision-language models have the decoder of a text model, under another name.
+_TEXT_MODELS = {
+    "qwen2_vl_text": "qwen2",
+    "qwen2_5_vl_text": "qwen2",
+    "qwen3_vl_text": "qwen3",
+    "qwen3_vl_moe_text": "qwen3_moe",
+}
 _SHOULD_MATCH = ("rope_parameters", "max_position_embeddings", "sliding_window", "hidden_act")
 
 
@@ -45,11 +52,15 @@ def compare_configs(source: Source, base: PreTrainedConfig) -> None:
         raise InputError(f"{source.key} is quantized: use the unquantized model.")
     for name, wording in _MUST_MATCH.items():
         found, wanted = (getattr(c.get_text_config(), name, None) for c in (config, base))
-        if found != wanted:
+        if found != wanted and (name != "model_type" or _decoder(found) != _decoder(wanted)):
             raise InputError(
                 f"{source.key} has {wording.format(found)} and the base has {wanted}: a merge "
                 "needs finetunes of the same base."
             )
+
+
+def _decoder(model_type: object) -> str:
+    return _TEXT_MODELS.get(str(model_type), str(model_type))
 
 
 def differing_settings(source: Source, base: Source) -> Iterator[str]:
@@ -62,7 +73,7 @@ def differing_settings(source: Source, base: Source) -> Iterator[str]:
             yield f"{source.key} is an adapter of {trained_on}, and is applied to {base.location}."
         return
     configs = [load_config(each).get_text_config() for each in (source, base)]
-    # A hub model may have one that is not in the cache.
+    # A hub model may have one that the cache lacks.
     is_doubtful = configs[0].vocab_size != configs[1].vocab_size or not is_folder(source)
     if is_doubtful and not source.has_tokenizer:
         yield (

@@ -6,10 +6,17 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import nn
-from transformers import AutoModelForCausalLM, PreTrainedConfig, PreTrainedModel
+from transformers import (
+    MODEL_FOR_CAUSAL_LM_MAPPING,
+    AutoModelForCausalLM,
+    AutoModelForImageTextToText,
+    PreTrainedConfig,
+    PreTrainedModel,
+)
 from transformers.initialization import no_init_weights
 
 from workers.plan import Grouping
@@ -35,6 +42,9 @@ class Layout:
 
     groups: tuple[str, ...]
     slots: tuple[Slot, ...]
+    unmerged_size: int = (
+        0  # the elements of the live model that are in no slot, and stay the base's
+    )
 
     @property
     def size(self) -> int:
@@ -65,8 +75,13 @@ def empty_model(
     config: PreTrainedConfig, dtype: str = "float32", device: torch.device | str = "meta"
 ) -> PreTrainedModel:
     """A model whose weights are allocated and not filled. On the meta device it costs nothing."""
+    # Some vision-language models have no class for text alone. They take text all the same.
+    has_text_class = type(config) in MODEL_FOR_CAUSAL_LM_MAPPING or not has_towers(config)
+    kind: Any = AutoModelForCausalLM if has_text_class else AutoModelForImageTextToText
+    if config.is_encoder_decoder and not has_text_class:
+        raise ValueError("it has an encoder and a decoder")
     with torch.device(device), no_init_weights():
-        model: PreTrainedModel = AutoModelForCausalLM.from_config(
+        model: PreTrainedModel = kind.from_config(
             copy.deepcopy(config),
             dtype=getattr(torch, dtype),
             trust_remote_code=False,
@@ -77,6 +92,17 @@ def empty_model(
     model.tie_weights()
     model.eval().requires_grad_(False)
     return model
+
+
+def has_towers(config: PreTrainedConfig) -> bool:
+    """Return whether a config is of a language model together with a vision or audio tower."""
+    return "text_config" in config.sub_configs
+
+
+def decoder_prefix(model: PreTrainedModel) -> str:
+    """Return what the names of the decoder's tensors begin with, such as model.language_model."""
+    name = next(name for name, module in model.named_modules() if module is model.get_decoder())
+    return f"{name}." if name else ""
 
 
 def model_tensors(model: PreTrainedModel) -> dict[str, torch.Tensor]:
@@ -117,23 +143,30 @@ def find_layout(model: PreTrainedModel, grouping: Grouping) -> Layout:
     owners: list[tuple[nn.Module | None, str]] = [(model.get_input_embeddings(), "embeddings")]
     owners += [*in_layers, (model.get_output_embeddings(), "head")]
     owners += [(m, "embeddings") for m in decoder.modules() if isinstance(m, nn.Embedding)]
-    # What stands beside the decoder, such as a vision tower, has a group of its own.
     owners += [(decoder, "final norm"), (model, "other")]
     group_by_id: dict[int, str] = {}
     for module, group in owners:
         for tensor in module.state_dict(keep_vars=True).values() if module is not None else ():
             group_by_id.setdefault(id(tensor), group)
 
+    left_out = "other" if has_towers(model.config) and not grouping.merges_towers else None
     members = [
         (name, tuple(tensor.shape), group_by_id[id(tensor)])
         for name, tensor in model_tensors(model).items()
-        if tensor.is_floating_point()
+        if group_by_id[id(tensor)] != left_out and can_be_merged(name, tensor)
     ]
     used = {group for _, _, group in members}
     in_order = ("embeddings", *layer_groups, "final norm", "head", "other")
     groups = tuple(group for group in in_order if group in used)
-    slots = (Slot(name, shape, groups.index(g), g in layer_groups) for name, shape, g in members)
-    return Layout(groups, tuple(slots))
+    slots = [Slot(name, shape, groups.index(g), g in layer_groups) for name, shape, g in members]
+    everything = sum(tensor.numel() for tensor in model_tensors(model).values())
+    return Layout(groups, tuple(slots), everything - sum(slot.size for slot in slots))
+
+
+def can_be_merged(name: str, tensor: torch.Tensor) -> bool:
+    """Return False for integers, and for a bound to clip at, which may well be infinite."""
+    is_bound = not isinstance(tensor, nn.Parameter) and name.endswith(("_min", "_max"))
+    return tensor.is_floating_point() and not is_bound
 
 
 def _layer_parts(layers: nn.ModuleList, grouping: Grouping) -> Iterator[tuple[nn.Module, str]]:

@@ -1,63 +1,90 @@
 """Find a source's files, in a folder or on the hub."""
 
-import contextlib
 import hashlib
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from huggingface_hub import file_exists, hf_hub_download, try_to_load_from_cache
-from huggingface_hub.errors import EntryNotFoundError, GatedRepoError, RevisionNotFoundError
-
-from workers.errors import FetchFailed, InputError, describe
+from workers.errors import FetchFailed, InputError
+from workers.hub import snapshots
 from workers.hub_ids import split_hub_id
+from workers.models.companions import small_files
 from workers.plan import Source
 
 # In order of preference, so that a repository with both formats is fetched once.
 _WEIGHT_FILES = ("model.safetensors", "pytorch_model.bin")
 _ADAPTER_FILES = ("adapter_model.safetensors", "adapter_model.bin")
 _TOKENIZER_FILES = ("tokenizer.json", "tokenizer.model", "vocab.json", "vocab.txt", "spiece.model")
+_ENDINGS = ("", ".index.json")
+_NO_GGUF = "Such a file is quantized and packed for llama.cpp: use the original model."
 ADAPTER_CONFIG = "adapter_config.json"
 _SMALL_FILES = ("*config.json", "tokenizer*.*", "vocab.*", "merges.txt", "*_tokens*.json")
 
 
 def locate(key: str, name: str, commit: str | None = None) -> Source:
     """The source that a job calls `name`. A hub id is pinned, so all workers get one commit."""
+    if name.lower().endswith(".gguf") and not Path(name).is_dir():
+        raise InputError(f"{key}: {name} is a GGUF file. {_NO_GGUF}")
     if Path(name).is_absolute():
         source = Source(key, name)
     else:
         repository, revision = split_hub_id(key, name)
         source = Source(key, repository, commit or revision)
     try:
-        return _pinned(source, name)
+        return _inspected(_pinned(source), name)
     except OSError as error:
         raise InputError(f"{key}: {name} cannot be read: {error.strerror}.") from None
 
 
-def _pinned(source: Source, name: str) -> Source:
-    key, config = source.key, _file(source, "config.json")
+def _pinned(source: Source) -> Source:
+    if is_folder(source) or source.files is not None:
+        return source
+    commit, files = snapshots.pin(source.key, source.location, source.revision)
+    return replace(source, revision=commit, fingerprint=commit, files=files)
+
+
+def _inspected(source: Source, name: str) -> Source:
+    names = file_names(source)
+    has_weights = any(n + ending in names for n in _WEIGHT_FILES for ending in _ENDINGS)
     # With both configs, it is an adapter unless it has whole weights too.
-    if (adapter := _file(source, ADAPTER_CONFIG)) and not (config and _has_whole_weights(source)):
-        source, config = replace(source, is_adapter=True), adapter
-    if config is None:
-        if not is_folder(source):
-            raise InputError(
-                f"{key}: '{name}' is not a folder, and no such model could be fetched from the "
-                "hub or found in its cache. Check the spelling and the connection."
-            )
-        if any(Path(name).glob("*.gguf")):
-            raise InputError(f"{key}: {name} holds a quantized GGUF file: use the original model.")
-        raise InputError(f"{key}: {name} has no config.json: give the folder of a saved model.")
+    if ADAPTER_CONFIG in names and not ("config.json" in names and has_weights):
+        source = replace(source, is_adapter=True)
+    elif not has_weights and any(each.lower().endswith(".gguf") for each in names):
+        raise InputError(f"{source.key}: {name} holds GGUF files alone. {_NO_GGUF}")
+    elif "config.json" not in names:
+        remedy = "the folder of a saved model" if is_folder(source) else "a transformers model"
+        raise InputError(f"{source.key}: {name} has no config.json: give {remedy}.")
     if is_folder(source):
         written = max(path.stat().st_mtime_ns for path in weight_files(source))
         source = replace(source, fingerprint=_fingerprint(source), written=written)
-    else:
-        source = replace(source, revision=config.parent.name, fingerprint=config.parent.name)
     ends = token_ids(read_settings(source, "generation_config.json").get("eos_token_id"))
-    has_tokenizer = any(_file(source, name) for name in _TOKENIZER_FILES)
+    has_tokenizer = any(each in names for each in _TOKENIZER_FILES)
     return replace(source, has_tokenizer=has_tokenizer, end_tokens=tuple(ends))
+
+
+def file_names(source: Source) -> list[str]:
+    """List a source's files, and those one folder below."""
+    if not is_folder(source):
+        return list(_pinned(source).files or ())
+    folder = local_folder(source)
+    files = (path for pattern in ("*", "*/*") for path in folder.glob(pattern) if path.is_file())
+    return [str(path.relative_to(folder)) for path in files]
+
+
+def local_folder(source: Source) -> Path:
+    """Return the folder with a source's config and tokenizer. A hub model's are fetched into it."""
+    if not is_folder(source):
+        source = _pinned(source)
+        snapshots.fetch(source, small_files(source.files or ()))
+        return snapshots.snapshot(source.location, str(source.revision))
+    if not (folder := Path(source.location)).is_dir():
+        fault = f"{folder} is a file" if folder.exists() else f"there is no folder {folder}"
+        raise InputError(
+            f"{source.key}: {fault}. Give a model's folder, or a hub id such as owner/name."
+        )
+    return folder
 
 
 def token_ids(setting: object) -> list[int]:
@@ -78,24 +105,42 @@ def verify(source: Source) -> None:
 
 def weight_files(source: Source) -> list[Path]:
     """The files that hold the weights. Those of a hub model are downloaded."""
-    names = _ADAPTER_FILES if source.is_adapter else _WEIGHT_FILES
-    cached = None if is_folder(source) or source.is_adapter else _cached_format(source)
-    for path in _present(source, [cached] if cached else names):
-        is_index = path.suffix == ".json"
-        return [_shard(source, name) for name in _shard_names(source, path)] if is_index else [path]
-    raise _lacks(source, f"has no weights ({' or '.join(names)}, whole or in shards)")
+    download([source])
+    return [local_folder(source) / name for name in weight_names(source)]
 
 
-def _present(source: Source, names: Sequence[str]) -> Iterator[Path]:
-    """Lazily, as looking at a hub model's file fetches it."""
-    files = (_file(source, name + ending) for name in names for ending in ("", ".index.json"))
-    return filter(None, files)
+def download(sources: Sequence[Source]) -> None:
+    """Fetch the weights of the hub models among the sources, unless the cache has them."""
+    on_hub = [_pinned(source) for source in sources if not is_folder(source)]
+    snapshots.fetch_all({source: weight_names(source) for source in on_hub})
+
+
+def weight_names(source: Source) -> list[str]:
+    """Name the files of one format: one that is all in the cache, or else the preferred one."""
+    source, formats = _pinned(source), _ADAPTER_FILES if source.is_adapter else _WEIGHT_FILES
+    names, folder = file_names(source), local_folder(source)
+    heads = [each + ending for each in formats for ending in _ENDINGS if each + ending in names]
+    if not heads:
+        raise _lacks(source, f"has no weights ({' or '.join(formats)}, whole or in shards)")
+
+    def files_of(head: str) -> list[str]:
+        return _shard_names(source, folder / head) if head.endswith(".json") else [head]
+
+    if not is_folder(source):
+        for head in (head for head in heads if (folder / head).is_file()):
+            if all((folder / name).is_file() for name in files_of(head)):
+                return files_of(head)
+        snapshots.fetch(source, [head for head in heads[:1] if head.endswith(".json")])
+    if missing := [name for name in files_of(heads[0]) if name not in names]:
+        raise _lacks(source, f"lacks its shard {missing[0]}")
+    return files_of(heads[0])
 
 
 def read_settings(source: Source, name: str) -> dict[str, Any]:
     """One of the source's JSON files, or nothing if it has none that can be read."""
+    path = local_folder(source) / name
     try:
-        settings = json.loads(path.read_bytes()) if (path := _file(source, name)) else {}
+        settings = json.loads(path.read_bytes()) if path.is_file() else {}
     except (ValueError, RecursionError):
         return {}
     return settings if isinstance(settings, dict) else {}
@@ -103,33 +148,13 @@ def read_settings(source: Source, name: str) -> dict[str, Any]:
 
 def needs_download(source: Source) -> bool:
     """Whether its weights are still to come. An adapter's are small, and fetched at once."""
-    return not (is_folder(source) or source.is_adapter or _cached_format(source))
-
-
-def _cached_format(source: Source) -> str | None:
-    """The first of a hub model's formats of which all files are here."""
-
-    def cached(name: str) -> Path | None:
-        found = try_to_load_from_cache(source.location, name, revision=source.revision)
-        return Path(found) if isinstance(found, str) else None
-
-    for name in _WEIGHT_FILES:
-        index = cached(f"{name}.index.json")
-        if cached(name) or (index and all(map(cached, _shard_names(source, index)))):
-            return name
-    return None
-
-
-def _has_whole_weights(source: Source) -> bool:
-    """It fetches none of them."""
-    if is_folder(source):
-        return any(_present(source, _WEIGHT_FILES))
-    names = (name + ending for name in _WEIGHT_FILES for ending in ("", ".index.json"))
-    with contextlib.suppress(OSError):  # offline
-        return bool(_cached_format(source)) or any(
-            file_exists(source.location, name, revision=source.revision) for name in names
-        )
-    return False
+    if is_folder(source) or source.is_adapter:
+        return False
+    folder = local_folder(source)
+    try:
+        return not all((folder / name).is_file() for name in weight_names(source))
+    except FetchFailed:
+        return True
 
 
 def _fingerprint(source: Source) -> str:
@@ -158,43 +183,8 @@ def _shard_names(source: Source, index: Path) -> list[str]:
     return shards
 
 
-def _shard(source: Source, name: str) -> Path:
-    if path := _file(source, name):
-        return path
-    raise _lacks(source, f"lacks its shard {name}")
-
-
 def _lacks(source: Source, what: str) -> InputError:
     start = f"{source.key}: {source.location} {what}"
     if is_folder(source):
         return InputError(f"{start}: give a whole model's folder.")
-    return FetchFailed(f"{start}, or else the hub cannot be reached.")
-
-
-def _file(source: Source, name: str) -> Path | None:
-    if is_folder(source):
-        if not Path(source.location).is_dir():
-            raise InputError(
-                f"{source.key}: there is no folder {source.location}. Give a model's folder, or "
-                "a hub id such as owner/name."
-            )
-        path = Path(source.location, name)
-        return path if path.is_file() else None
-    try:
-        return Path(hf_hub_download(source.location, name, revision=source.revision))
-    except EntryNotFoundError:
-        return None
-    except GatedRepoError:
-        raise InputError(
-            f"{source.key}: {source.location} is gated: accept its terms on the hub, then run "
-            "`hf auth login` or set HF_TOKEN."
-        ) from None
-    except RevisionNotFoundError:
-        raise InputError(
-            f"{source.key}: {source.location} has no revision '{source.revision}'."
-        ) from None
-    except Exception as error:
-        raise FetchFailed(
-            f"{source.key}: '{source.location}' is not a folder, and {name} cannot be fetched "
-            f"from the hub ({describe(error)})."
-        ) from None
+    return FetchFailed(f"{start} on the hub, or in its cache if the hub cannot be reached.")

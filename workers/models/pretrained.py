@@ -5,33 +5,36 @@ from typing import Any
 from transformers import AutoConfig, AutoTokenizer, PreTrainedConfig, PreTrainedTokenizerBase
 
 from workers.errors import InputError, describe
-from workers.models.locate import read_settings
+from workers.models.locate import is_folder, local_folder, read_settings
 from workers.plan import Source
 
 
 def load_config(source: Source) -> PreTrainedConfig:
+    folder = local_folder(source)
     _refuse_other_folders(source, read_settings(source, "config.json"), "configuration_files")
     try:
-        config: PreTrainedConfig = AutoConfig.from_pretrained(
-            source.location, revision=source.revision, trust_remote_code=False
-        )
+        config: PreTrainedConfig = AutoConfig.from_pretrained(folder, trust_remote_code=False)
     except Exception as error:
         raise InputError(f"{source.key}: config.json is unusable ({describe(error)}).") from None
+    config.name_or_path = source.location
     return config
 
 
 def load_tokenizer(source: Source) -> PreTrainedTokenizerBase:
-    settings = read_settings(source, "tokenizer_config.json")
+    folder, settings = local_folder(source), read_settings(source, "tokenizer_config.json")
     _refuse_other_folders(source, settings, "fast_tokenizer_files")
     # These would be opened as paths, wherever they lead. Old configs have stale ones.
     paths = [key for key in settings if key in ("vocab", "merges") or key.endswith("_file")]
-    ignored = {key: None for key in paths if isinstance(settings[key], str)}
+    options: dict[str, Any] = {key: None for key in paths if isinstance(settings[key], str)}
+    if not (is_folder(source) or source.is_adapter):
+        # transformers chooses the tokenizers of some models by their hub ids.
+        options["config"] = load_config(source)
     try:
         tokenizer: PreTrainedTokenizerBase = AutoTokenizer.from_pretrained(
-            source.location, revision=source.revision, trust_remote_code=False, **ignored
+            folder, trust_remote_code=False, **options
         )
         # For some model types, transformers makes an empty tokenizer when the files are missing.
-        if not tokenizer.decode(tokenizer.encode("a"), skip_special_tokens=True):
+        if len(tokenizer) - len({*tokenizer.all_special_ids}) < 2:
             raise ValueError("it has no vocabulary")
     except Exception as error:
         raise InputError(

@@ -9,19 +9,22 @@ from workers.tables.reading import Rows, Table, Unreadable
 def read(key: str, table: Table) -> Rows:
     import datasets
 
+    from workers.hub.dataset_cache import hub_or_cache
+
     task = table.task
     name, revision = split_hub_id(key, task.dataset)
-    try:
-        # A dataset's card says where its files are, and may point at this machine's own.
-        found = datasets.load_dataset_builder(name, task.config, revision=revision).config
-        files = [file for files in (found.data_files or {}).values() for file in files]
-        if elsewhere := [file for file in files if not file.startswith("hf://")]:
-            raise ValueError(f"its card names a file outside the hub, {elsewhere[0]}")
-        splits = datasets.load_dataset(name, task.config, revision=revision)
-    except Exception as error:
-        raise Unreadable(
-            f"is not a file, and cannot be loaded from the hub ({describe(error)})."
-        ) from None
+    with hub_or_cache(key, name):
+        try:
+            # A dataset's card says where its files are, and may point at this machine's own.
+            found = datasets.load_dataset_builder(name, task.config, revision=revision).config
+            files = [file for files in (found.data_files or {}).values() for file in files]
+            if elsewhere := [file for file in files if not file.startswith("hf://")]:
+                raise ValueError(f"its card names a file outside the hub, {elsewhere[0]}")
+            splits = datasets.load_dataset(name, task.config, revision=revision)
+        except Exception as error:
+            raise Unreadable(
+                f"is not a file, and cannot be loaded from the hub ({describe(error)})."
+            ) from None
     if task.split is None and len(splits) > 1:
         raise Unreadable(f"has the splits {', '.join(splits)}: choose one with `split:`.")
     split = task.split or next(iter(splits))

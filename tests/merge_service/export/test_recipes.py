@@ -84,7 +84,7 @@ def test_each_deterministic_method_equals_mergekits(tmp_path, merge, tolerance):
 
 @pytest.mark.parametrize("kind", ARCHITECTURES)
 def test_each_architectures_recipe_gives_its_weights_again(tmp_path, monkeypatch, kind):
-    monkeypatch.setattr("workers.merging.stream_to_disk._LEAST_SHARD_BYTES", 1)
+    monkeypatch.setattr("workers.saving.stream_to_disk._LEAST_SHARD_BYTES", 1)
     folders = make_family(tmp_path, kind, **ARCHITECTURES[kind])
     if kind == "gpt_neox":
         # mergekit wants the buffers that checkpoints of Pythia's time have.
@@ -146,3 +146,27 @@ def test_a_recipe_that_cannot_be_followed_is_refused(tmp_path, changes, message)
     with pytest.raises(InputError, match=message):
         rebuild(tmp_path, tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("kind", ["gemma3", "qwen3_5"])
+def test_a_recipe_of_an_earlier_release_merges_the_tower_that_it_merged(tmp_path, kind):
+    base, finetune = make_family(tmp_path, kind, finetunes=1)
+    groups = ["embeddings", "layers 0-2", "final norm", "other"]
+    groups = groups if kind == "gemma3" else ["embeddings", "layers 0-1", "final norm", "head"]
+    recipe = {"format": 1, "base": {"model": str(base)}, "finetunes": [{"model": str(finetune)}]}
+    recipe |= {"dtype": "float32", "method": "ties", "layers_per_group": 4, "groups": groups}
+    (tmp_path / "recipe.json").write_text(json.dumps(recipe | {"weights": [[1] * 4]}))
+    made, kept, tuned = by_merge(tmp_path), load(base).state_dict(), load(finetune).state_dict()
+    torch.testing.assert_close(made, {k: kept[k] if "visual" in k else t for k, t in tuned.items()})
+
+
+def test_a_merge_of_twice_its_bases_size_says_so_and_the_flag_halves_it(tmp_path):
+    live = live_and_recipe(DEMO_MODELS, tmp_path)
+    (warning,) = rebuild(tmp_path, tmp_path / "wide")
+    assert "twice the size of the base. For a smaller copy, give `--dtype" in warning.message
+    assert rebuild(tmp_path, tmp_path / "narrow", "bfloat16") == []
+    rounded = {name: tensor.bfloat16() for name, tensor in live.items()}
+    torch.testing.assert_close(
+        load(tmp_path / "narrow", "auto").state_dict(), rounded, atol=0, rtol=0
+    )
+    assert json.loads((tmp_path / "narrow/recipe.json").read_text())["dtype"] == "bfloat16"

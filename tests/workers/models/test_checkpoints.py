@@ -8,23 +8,29 @@ import peft
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
-from transformers import AutoTokenizer
+from tokenizers import Tokenizer, models
+from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, PreTrainedTokenizerFast
 
 from tests.jobs import checked, job_on
 from tests.models import (
     ARCHITECTURES,
+    NEWER_ARCHITECTURES,
+    VISION_LANGUAGE,
     cache_as_hub_model,
+    demo_task,
     edit_json,
     edit_tensors,
+    exported,
     load,
     make_family,
     merge_plan,
     merged_with,
     question_plan,
-    random_weights,
+    stored_tensors,
 )
 from workers.errors import InputError
-from workers.plan import RankSettings
+from workers.models.pretrained import load_tokenizer
+from workers.plan import Lesson, RankSettings, Work
 from workers.rank import Rank
 
 TOKENS = torch.arange(3, 23)[None]
@@ -38,25 +44,26 @@ def assert_same(model, other):
     torch.testing.assert_close(model.state_dict(), other.state_dict(), atol=0, rtol=0)
 
 
-def exported(folders, out, weights, dtype="float32", **plan):
-    rank = Rank(merge_plan(folders, **plan), question_plan([]), RankSettings(dtype=dtype))
-    groups = len(rank.merger.layout.groups)
-    rank.export([[weight] * groups for weight in weights] or random_weights(0, 2, groups), out)
-    return rank.model
-
-
 @pytest.fixture
 def family(tmp_path):
     return make_family(tmp_path)
 
 
-@pytest.mark.parametrize("kind", ARCHITECTURES)
+TESTED = ARCHITECTURES | NEWER_ARCHITECTURES | dict.fromkeys(VISION_LANGUAGE, {})  # noqa: RUF024
+
+
+@pytest.mark.parametrize("kind", TESTED)
 def test_zero_gives_the_base_one_a_finetune_and_the_export_the_live_model(tmp_path, kind):
-    folders = make_family(tmp_path, kind, **ARCHITECTURES[kind])
+    folders = make_family(tmp_path, kind, **TESTED[kind])
     for folder, weights in zip(folders, [(0, 0), (1, 0), (0, 1)], strict=True):
         assert_alike(merged_with(folders, *weights), load(folder))
     live = exported(folders, tmp_path / "out", ())
     assert torch.equal(live(TOKENS).logits, load(tmp_path / "out")(TOKENS).logits)
+    files = [
+        {p.name: p.read_bytes() for p in f.glob("*.json")} for f in (tmp_path / "out", folders[0])
+    ]
+    assert files[0] == files[1]
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {*files[1], "model.safetensors"}
     stored, of_base = (load_file(f / "model.safetensors") for f in (tmp_path / "out", folders[0]))
     assert {k: t.shape for k, t in stored.items()} == {k: t.shape for k, t in of_base.items()}
 
@@ -182,7 +189,7 @@ def test_a_finetunes_tokenizer_brings_its_rows_special_tokens_and_template(famil
         tokenizer.apply_chat_template([{"role": "user", "content": "a"}], tokenize=False)
         == "a<end>"
     )
-    assert model.generation_config.eos_token_id == [len(order)]
+    assert model.generation_config.eos_token_id == model.config.eos_token_id == len(order)
 
 
 @pytest.mark.parametrize("untied", [0, 1])
@@ -229,6 +236,8 @@ def adapt(base, folder, rows=None, **settings):
 
 
 LINEAR = {"target_modules": "all-linear"}
+EXPERTS = ["mlp.experts.gate_up_proj", "mlp.experts.down_proj"]
+EXPERT_PATTERNS = {"rank_pattern": {"down_proj": 2}, "alpha_pattern": {"experts.down_proj": 20}}
 PATTERNS = {"rank_pattern": {"v_proj": 2}, "alpha_pattern": {r"1\.mlp\.up_proj": 20}}
 
 
@@ -246,10 +255,13 @@ PATTERNS = {"rank_pattern": {"v_proj": 2}, "alpha_pattern": {r"1\.mlp\.up_proj":
         ("qwen2", {"target_modules": ["q_proj"], "bias": "all"}),
         ("qwen2", {"target_modules": ["q_proj"], "lora_bias": True}),
         ("gpt2", LINEAR | {"fan_in_fan_out": True}),
+        ("mixtral", {"target_modules": ["q_proj"], "target_parameters": EXPERTS}),
+        ("mixtral", {"target_modules": [], "target_parameters": [EXPERTS[1], "gate.weight"]}),
+        ("gpt_oss", {"target_modules": [], "target_parameters": EXPERTS, **EXPERT_PATTERNS}),
     ],
 )
 def test_an_adapter_at_weight_one_is_pefts_own_merge(tmp_path, kind, settings):
-    (base,) = make_family(tmp_path, kind, finetunes=0, **ARCHITECTURES[kind])
+    (base,) = make_family(tmp_path, kind, finetunes=0, **TESTED[kind])
     adapted, folders = adapt(base, tmp_path / "adapter", **settings), [base, tmp_path / "adapter"]
     assert checked(job_on(folders, tmp_path)).warnings == []
     ours = merged_with(folders, 1)
@@ -326,3 +338,93 @@ def test_a_finetune_with_other_rows_and_no_tokenizer_is_warned_of(family, tmp_pa
     assert "512 token rows and no tokenizer" in warning.message
     with pytest.raises(InputError, match="saved without one"):
         checked(job_on(family, tmp_path, family[1]))
+
+
+@pytest.mark.parametrize(("kind", "width"), [("mixtral", 32), ("mixtral", 16), ("gpt_oss", 32)])
+def test_lora_on_square_experts_is_turned_as_peft_turns_it(tmp_path, kind, width):
+    (base,) = make_family(
+        tmp_path, kind, finetunes=0, **TESTED[kind] | {"intermediate_size": width}
+    )
+    adapted = adapt(base, tmp_path / "adapter", target_modules=[], target_parameters=EXPERTS)
+    ours = merged_with([base, tmp_path / "adapter"], 1)
+    torch.testing.assert_close(ours.state_dict(), adapted.merge_and_unload().state_dict())
+
+
+def is_of_a_tower(name):
+    return any(word in name for word in ("vision", "visual", "projector"))
+
+
+@pytest.mark.parametrize("kind", VISION_LANGUAGE)
+def test_a_vision_language_model_is_scored_on_text_and_keeps_the_bases_tower(tmp_path, kind):
+    folders = make_family(tmp_path, kind, finetunes=1)
+    job = checked(job_on(folders, tmp_path))
+    assert "other" not in job.layout.groups
+    assert ["The merge keeps the base's" in each.message for each in job.warnings] == [True]
+    questions = question_plan([demo_task(max_new_tokens=3, scorer="exact")], subset=3)
+    rank, weights = Rank(job.merge, questions, RankSettings()), [[1] * len(job.layout.groups)]
+    finetune, tokenizer = load(folders[1]), load_tokenizer(job.merge.sources[0])
+    for request in (each[0] for each in rank.evaluator.splits["subset"][0].sets[0].questions):
+        rank.score([Work(weights, "subset")])
+        tokens = tokenizer(request.args[0], return_tensors="pt").input_ids
+        written = finetune.generate(tokens, max_new_tokens=3, do_sample=False)[0, tokens.shape[1] :]
+        assert request.resps[0] == tokenizer.decode(written, skip_special_tokens=True)
+    assert any(rank.score([Work(weights, "subset", lessons=(Lesson(0, 0, 1),))]).gradient[0])
+    rank.export(weights, tmp_path / "out")
+    merged, base = stored_tensors(tmp_path / "out"), stored_tensors(folders[0])
+    assert any(map(is_of_a_tower, base))
+    assert {n for n in base if torch.equal(merged[n], base[n]) and base[n].ndim > 1} == {
+        name for name in base if is_of_a_tower(name) and base[name].ndim > 1
+    }
+
+
+DECODERS = {"qwen3_vl": "qwen3", "mistral3": "mistral"}
+
+
+@pytest.mark.parametrize("kind", VISION_LANGUAGE)
+def test_a_text_only_finetune_of_the_decoder_is_merged(tmp_path, kind):
+    folders = make_family(tmp_path, kind, finetunes=1)
+    whole = load(folders[1])
+    settings = whole.config.text_config.to_dict() | {
+        "model_type": DECODERS.get(kind, f"{kind}_text")
+    }
+    settings["tie_word_embeddings"] = whole.config.tie_word_embeddings
+    text = AutoModelForCausalLM.from_config(AutoConfig.for_model(**settings))
+    text.model.load_state_dict(whole.model.language_model.state_dict())
+    text.lm_head.load_state_dict(whole.lm_head.state_dict())
+    text.save_pretrained(tmp_path / "text")
+    assert len(checked(job_on([folders[0], tmp_path / "text"], tmp_path)).warnings) == 1
+    assert_alike(merged_with([folders[0], tmp_path / "text"], 1), whole)
+
+
+@pytest.mark.parametrize("kind", VISION_LANGUAGE)
+@pytest.mark.parametrize("decoder", ["model.language_model.", "language_model.model.", "model."])
+def test_an_adapter_of_any_form_of_a_vision_language_model_is_merged(tmp_path, kind, decoder):
+    (base,) = make_family(tmp_path, kind, finetunes=0)
+    targets = r".*(language_model.*up_proj|(vision|visual).*(fc1|gate_proj(\.linear)?))"
+    targets = r".*(language_model.*up_proj|vision.*\.linear)" if kind == "gemma4" else targets
+    adapted = adapt(base, tmp_path / "adapter", target_modules=targets)
+    file = tmp_path / "adapter" / "adapter_model.safetensors"
+    tensors = {k.replace("model.language_model.", decoder): t for k, t in load_file(file).items()}
+    save_file({key: tensor.clone() for key, tensor in tensors.items()}, file)
+    checked(job_on([base, tmp_path / "adapter"], tmp_path))
+    assert_alike(merged_with([base, tmp_path / "adapter"], 1), adapted)
+
+
+@pytest.mark.parametrize("name", ["model.gguf", "."])
+def test_a_gguf_file_is_refused_for_being_one(family, tmp_path, name):
+    (tmp_path / "packed").mkdir()
+    (tmp_path / "packed" / "model.gguf").write_bytes(b"GGUF")
+    shutil.copy(family[0] / "config.json", tmp_path / "packed")
+    with pytest.raises(InputError, match="GGUF file.*use the original model"):  # noqa: RUF043
+        checked(job_on([family[0], tmp_path / "packed" / name], tmp_path))
+
+
+def test_a_tokenizer_needs_no_letters_but_some_tokens(tmp_path):
+    digits = Tokenizer(models.BPE({token: at for at, token in enumerate("#0123456789")}, []))
+    (base,) = make_family(tmp_path, "qwen2", finetunes=0)
+    PreTrainedTokenizerFast(tokenizer_object=digits, eos_token="#").save_pretrained(base)
+    assert load_tokenizer(merge_plan([base]).sources[0]).encode("12") == [2, 3]
+    for path in base.glob("tokenizer*"):
+        path.unlink()
+    with pytest.raises(InputError, match="no usable tokenizer"):
+        load_tokenizer(merge_plan([base]).sources[0])

@@ -1,0 +1,79 @@
+"""The parts of a model card that say where a merge comes from, and under which licences."""
+
+import contextlib
+import re
+from pathlib import Path
+
+import yaml
+
+from workers.models import companions
+from workers.models.locate import file_names, is_folder, local_folder
+from workers.plan import MergePlan, Source
+from workers.saving.settings import carried_files, dropped_settings, may_be_read
+
+_SNAPSHOT = re.compile(r"/models--([^/]+?)--([^/]+)/snapshots/[0-9a-f]{40}\Z")
+_WEIGHTS = re.compile(r"(model|pytorch_model)[\w.-]*\.(safetensors|bin)(\.index\.json)?")
+_MOST_NAMED = 10
+
+
+def front_matter(plan: MergePlan) -> str:
+    """Return the card's metadata, as the hub reads it."""
+    metadata: dict[str, object] = {
+        "library_name": "transformers",
+        "tags": ["merge", "merge-service"],
+    }
+    # The hub accepts only its own ids here.
+    if ids := list(dict.fromkeys(filter(None, map(_hub_id, plan.sources)))):
+        metadata |= {"base_model": ids, "base_model_relation": "merge"}
+    stated = [_licence(source) for source in plan.sources]
+    if "license" in stated[0] and all(each == stated[0] for each in stated):
+        metadata |= stated[0]
+    return f"---\n{yaml.safe_dump(metadata)}---"
+
+
+def sources_section(plan: MergePlan, names: list[str], unscored: str) -> list[str]:
+    """Return paragraphs on each source's licence, and on what the folder takes from whom."""
+    rows = []
+    for source, name in zip(plan.sources, names, strict=True):
+        stated = _licence(source)
+        licence = stated.get("license_name") or stated.get("license") or "not stated"
+        rows.append(f"- {_hub_id(source) or name}: {licence}")
+    carried = {"config.json", companions.CARD, *(name for _, name, _ in carried_files(plan))}
+    left = [
+        name
+        for name in sorted(file_names(plan.sources[0]))
+        if not (name in carried or name.startswith(".") or _WEIGHTS.fullmatch(name))
+    ]
+    notes = [f"The config is the base's, and the tokenizer that of {names[plan.tokenizer]}."]
+    if unscored:
+        notes.append(f"Text cannot score {unscored}, so those are the base's, unmerged.")
+    if dropped := dropped_settings(plan):
+        notes.append(f"generation_config.json goes without {', '.join(dropped)}.")
+    if left:
+        listed = ", ".join(left[:_MOST_NAMED]) + ", ..." * (len(left) > _MOST_NAMED)
+        notes.append(f"These files of the base are not carried over: {listed}.")
+    licences = "The licences of all the sources apply to the merge. Their own cards state these:"
+    return ["## Sources", licences, "\n".join(dict.fromkeys(rows)), " ".join(notes)]
+
+
+def short_name(source: Source) -> str:
+    """Return a source's hub id, or its folder's name."""
+    return _hub_id(source) or Path(source.location).name
+
+
+def _hub_id(source: Source) -> str | None:
+    if not is_folder(source):
+        return source.location
+    found = _SNAPSHOT.search(source.location)
+    return f"{found[1]}/{found[2]}" if found else None
+
+
+def _licence(source: Source) -> dict[str, str]:
+    """The keys about the licence in the metadata of a source's own card."""
+    with contextlib.suppress(OSError, ValueError, yaml.YAMLError, AttributeError, RecursionError):
+        if may_be_read(source, companions.CARD):
+            card = (local_folder(source) / companions.CARD).read_text(encoding="utf-8-sig")
+            lines = re.findall(r"^license(?:_name|_link)?:.*", card.split("\n---")[0], re.MULTILINE)
+            stated = yaml.safe_load("\n".join(lines)) if card.startswith("---") else {}
+            return {key: value[:200] for key, value in stated.items() if isinstance(value, str)}
+    return {}

@@ -1,0 +1,168 @@
+"""`merge-service score`: the scores of some models on a job's tasks, and the job's likely time."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from merge_service.check.checked_job import CheckedJob
+from merge_service.check.job import check_job, local_site
+from merge_service.job.names import finetune_names
+from merge_service.job_file import local_or_hub
+from merge_service.results import Baseline, Problem, Scorecard, Timing
+from merge_service.search.best_so_far import scores_of
+from merge_service.search.progress import Turn
+from merge_service.search.scoring_warnings import scoring_warnings
+from merge_service.spec import Budget, Job, Merge, Optimizer
+from merge_service.terminal.progress_bar import ActivityDisplay
+from workers.activity import Activity
+from workers.cluster.launcher import local_ray
+from workers.errors import Findings, InputError, JobFailed, Problems, problems_in
+from workers.models.locate import locate
+from workers.plan import Lesson, Outcome, Split, Weights, Work
+
+if TYPE_CHECKING:
+    from workers.cluster.pool import Pool
+
+_SPLITS: tuple[Split, ...] = ("test", "subset", "train")
+
+# A checked job, and the merges of it to score by their names.
+Lineup = tuple[CheckedJob, Mapping[str, Weights]]
+
+
+def score_job(
+    spec: Job,
+    models: Sequence[str] = (),
+    only_subset: bool = False,
+    findings: Findings | None = None,
+) -> Scorecard:
+    """Score the job's baselines, or else the given models, on a Ray of its own."""
+    job, lineups = check_lineups(spec, models, findings)
+    with local_ray():
+        return score_on_ray(job, lineups, only_subset)
+
+
+def check_lineups(
+    spec: Job, models: Sequence[str], findings: Findings | None = None
+) -> tuple[CheckedJob, list[Lineup]]:
+    """Check the job, and each given model as the only source of a job with the same tasks."""
+    site = replace(local_site(Path()), folder=None)  # nothing is written
+    job = check_job(spec, site, findings)
+    paths = [local_or_hub(model, Path.cwd()) for model in models]
+    lineups: list[Lineup] = []
+    for path, name in zip(paths, finetune_names(paths), strict=True):
+        try:
+            is_adapter = locate("models.base", path).is_adapter
+            alone = check_job(_job_of(path, is_adapter, job), site)
+        except InputError as error:
+            told = (f"{name}: {each}".replace("models.base: ", "") for each in problems_in(error))
+            raise Problems([InputError(each) for each in dict.fromkeys(told)]) from None
+        questions = replace(alone.questions, reported=job.questions.reported)
+        alone = replace(alone, questions=questions, allowance=job.allowance)
+        lineups.append((alone, {name: [[float(is_adapter)] * len(alone.layout.groups)]}))
+    return job, lineups or [(job, job.baselines)]
+
+
+def score_on_ray(job: CheckedJob, lineups: Sequence[Lineup], only_subset: bool) -> Scorecard:
+    """Score each lineup in turn. The last one's workers are also timed."""
+    # It imports Ray, which must wait for the launcher.
+    from merge_service.service.pool_keeper import PoolKeeper
+
+    keeper, doing = PoolKeeper(can_grow=False, idle_seconds=0), Activity("starting the workers")
+    outcomes: dict[Split, dict[str, Outcome]] = {split: {} for split in _SPLITS}
+    try:
+        with ActivityDisplay(lambda: keeper.activity or doing):
+            for alone, merges in lineups:
+                pool = keeper.hire(alone, Turn("score"))
+                for split in (
+                    s for s in _SPLITS if job.sizes[s] and (s == "subset" or not only_subset)
+                ):
+                    doing = Activity(f"scoring {', '.join(merges)} on the {split} questions")
+                    works = [Work(each, split, tries_filters=True) for each in merges.values()]
+                    scored = dict(pool.score(works))
+                    outcomes[split] |= {name: scored[at] for at, name in enumerate(merges)}
+            doing = Activity("timing some candidates")
+            timing = _time(
+                job, pool, list(merges.values())[-1] if alone is not job else None, outcomes
+            )
+    finally:
+        keeper.dismiss()
+    models = [
+        Baseline(name=name, **scores_of(*(outcomes[s].get(name, Outcome()) for s in _SPLITS)))
+        for name in outcomes["subset"]
+    ]
+    found = dict(scoring_warnings(job, outcomes["subset"], outcomes["test"])).values()
+    warnings = [each for each in job.warnings if each.field != "models.dtype"]
+    warnings += [Problem.of(InputError(message)) for message in found]
+    return Scorecard(models=models, scoring=list(job.scoring), timing=timing, warnings=warnings)
+
+
+def _job_of(model: str, is_adapter: bool, job: CheckedJob) -> Job:
+    """A model is its own base at weight 0. An adapter is the job's base with it at weight 1."""
+    spec = job.spec
+    base = spec.models.base if is_adapter else model
+    update = {
+        "models": spec.models.model_copy(
+            update={"base": base, "finetunes": [model], "tokenizer": "base"}
+        ),
+        "merge": Merge(method="task_arithmetic"),
+        "optimizer": Optimizer(name="random", population=spec.optimizer.population),
+        "budget": Budget(),
+    }
+    return spec.model_copy(update=update)
+
+
+def _time(
+    job: CheckedJob,
+    pool: "Pool",
+    stand_in: Weights | None,
+    scored: Mapping[Split, Mapping[str, Outcome]],
+) -> Timing:
+    """Time two rounds of the search's first candidates, or of a given model in their place."""
+    ranks = pool.plan.ranks * max(1, sum(worker.state == "ready" for worker in pool.workers))
+    first = (
+        [stand_in]
+        if stand_in
+        else job.strategy(job.spec, len(job.layout.groups), job.generations).ask()
+    )
+    works = [Work(first[at % len(first)], "subset") for at in range(2 * ranks)]
+    candidate = _mean_seconds(pool, works)
+    # Whole sets fill the batches, so an answer of theirs takes less than one of a small subset.
+    whole = [
+        (sum(o.seconds.values()), len(o.question_scores))
+        for s in ("train", "test")
+        for o in scored[s].values()
+    ]
+    seconds, answers = map(sum, zip(*whole or [(candidate, job.sizes["subset"])], strict=True))
+    example = candidate / job.sizes["subset"]
+    if not stand_in and (lessons := tuple(_some_lessons(job))):
+        example = _mean_seconds(pool, [Work(first[0], "subset", lessons=lessons)] * 2) / len(
+            lessons
+        )
+    searching = job.generations * math.ceil(job.spec.optimizer.population / ranks) * candidate
+    searching += job.overview.examples * example / min(ranks, 2)
+    searching = min(searching, (job.spec.budget.hours or math.inf) * 3600)
+    others = job.choice_answers - job.refining_examples + job.report_answers
+    return Timing(
+        candidate_seconds=candidate,
+        candidates=job.evaluations,
+        ranks=ranks,
+        job_seconds=searching + others * seconds / max(1, answers) / ranks,
+    )
+
+
+def _mean_seconds(pool: "Pool", works: Sequence[Work]) -> float:
+    outcomes = [outcome for _, outcome in pool.score(works)]
+    times = [sum(each.seconds.values()) for each in outcomes if not each.error]
+    if not times:
+        raise JobFailed(f"No candidate could be scored: {outcomes[0].error}")
+    return sum(times) / len(times)
+
+
+def _some_lessons(job: CheckedJob) -> Iterator[Lesson]:
+    """As many references as share a backward pass, from the tasks in turn."""
+    known = [(task, each) for task, each in enumerate(job.material.references) if each]
+    for at in range(job.material.part_size * bool(known)):
+        task, questions = known[at % len(known)]
+        yield Lesson(task, questions[at % len(questions)], 1 / job.material.part_size)

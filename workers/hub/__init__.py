@@ -1,0 +1,1 @@
+"""The model hub: asking it with patience, fetching from it, and doing without it."""

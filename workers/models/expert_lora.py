@@ -1,0 +1,37 @@
+"""LoRA on a bare parameter, such as the stacked matrices of experts: peft's `target_parameters`."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+
+def targeted(module: nn.Module, name: str, settings: Mapping[str, Any]) -> list[str]:
+    """List the module's targeted parameters from the outermost wrapper inwards.
+
+    peft wraps the module once for each, and a key has one `.base_layer` for each wrapper above it.
+    """
+    targets = settings.get("target_parameters") or ()
+    own = [parameter for parameter, _ in module.named_parameters(recurse=False)]
+    return [p for p in own[::-1] if any(f".{name}.{p}".endswith(f".{each}") for each in targets)]
+
+
+def stacked_product(
+    first: Tensor, second: Tensor, module: nn.Module, shape: tuple[int, ...], version: object
+) -> Tensor:
+    """Multiply lora_A and lora_B, which hold all experts side by side, into `shape`."""
+    experts, rows, columns = shape
+    inputs = first.float().reshape(experts, -1, first.shape[-1])
+    outputs = second.float().reshape(len(second), -1, experts).permute(2, 0, 1)
+    product = outputs @ inputs
+    if rows == columns:
+        return product if _rows_are_outputs(module, version) else product.mT
+    return product if product.shape == shape else product.mT
+
+
+def _rows_are_outputs(module: nn.Module, version: object) -> bool:
+    """peft took rows for inputs until 0.19, and had the cases the wrong way round in 0.19.0."""
+    number = tuple(map(int, re.findall(r"\d+", str(version))[:3]))
+    is_transposed = bool(getattr(module, "is_transposed", False))
+    return number >= (0, 19) and is_transposed == (number == (0, 19, 0))

@@ -1,0 +1,31 @@
+"""Name the parts of a base that no answer to a text depends on, and that a merge leaves alone."""
+
+import re
+
+from workers.models.checkpoint import Checkpoint
+from workers.models.layout import Layout, end_names, has_towers
+from workers.models.pretrained import load_config
+from workers.plan import Source
+
+# Old checkpoints hold these constants, which are no weights.
+_STALE = re.compile(r"inv_freq|attn\.(masked_)?bias|attention\.(masked_)?bias|position_ids")
+_PART = re.compile(r"(?:model\.)?(?:language_model\.)?(?:model\.)?(?:layers\.\d+|[^.]+)")
+
+
+def unscored_parts(source: Source, base: Checkpoint | None, layout: Layout) -> str:
+    """Put them into words, or return an empty string. `base` is None before its download."""
+    if base is None:
+        is_kept = has_towers(load_config(source)) and "other" not in layout.groups
+        return "the vision and audio parts" * is_kept
+    merged = {slot.name for slot in layout.slots} | {*end_names(base.own_model)}
+    placed = {
+        key for origin in base.origins if merged & origin.names.keys() for key, _ in origin.parts
+    }
+    keys = [
+        key
+        for key, header in base.stored.headers.items()
+        if key not in placed and header.is_floating_point() and not _STALE.search(key)
+    ]
+    parts = sorted({found[0] for key in keys if (found := _PART.match(key))})
+    listed = ", ".join(parts[:6]) + ", ..." * (len(parts) > 6)
+    return f"the {len(keys):,} tensors of {listed}" if keys else ""

@@ -1,0 +1,149 @@
+"""Copy the sources' config, tokenizer and companion files, changed only where the merge is."""
+
+import json
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+from workers.engine.prompts import end_tokens
+from workers.errors import InputError
+from workers.models import companions
+from workers.models.layout import is_tied
+from workers.models.locate import file_names, local_folder, read_settings, token_ids
+from workers.models.pretrained import load_config, load_tokenizer
+from workers.plan import MergePlan, Source
+
+Settings = dict[str, Any]
+
+_GENERATION = "generation_config.json"
+# They change even a greedy answer, or limit it, so the model would not answer as it was scored.
+_NOT_AS_SCORED = (
+    "repetition_penalty",
+    "no_repeat_ngram_size",
+    "num_beams",
+    "num_return_sequences",
+    "length_penalty",
+    "early_stopping",
+    "max_new_tokens",
+    "min_new_tokens",
+    "min_length",
+)
+# They name code, or weights, that the folder does not have.
+_NAMING_OTHER_FILES = ("auto_map", "custom_pipelines", "transformers_weights")
+_TOKEN_KEYS = ("bos_token_id", "eos_token_id", "pad_token_id")
+
+
+def write_settings(model: PreTrainedModel, plan: MergePlan, folder: Path) -> None:
+    """Write all of a merge's folder but its weights."""
+    base, donor = plan.sources[0], plan.sources[plan.tokenizer]
+    for source, name, target in carried_files(plan):
+        is_settings = name.endswith("_config.json") and name != _GENERATION
+        _copy(source, name, folder / target, _without_other_files if is_settings else None)
+    _copy(base, "config.json", folder / "config.json", lambda given: _config(given, model, plan))
+    tokens = token_settings(model, load_tokenizer(donor))
+    if read_settings(donor, _GENERATION):
+        _copy(donor, _GENERATION, folder / _GENERATION, lambda given: _generation(given, tokens))
+    else:
+        _write(folder / _GENERATION, {k: v for k, v in tokens.items() if v is not None})
+
+
+def carried_files(plan: MergePlan) -> Iterator[tuple[Source, str, str]]:
+    """Yield each companion file's source, its name there, and its name in the merge."""
+    base, donor = plan.sources[0], plan.sources[plan.tokenizer]
+    for source, patterns in (
+        (donor, companions.OF_THE_TOKENIZER),
+        (base, companions.OF_THE_PROCESSOR),
+    ):
+        yield from ((source, name, name) for name in _usable(source, patterns))
+    seen = set()
+    for number, source in enumerate(plan.sources):
+        for name in _usable(source, companions.LICENCES):
+            if (text := (local_folder(source) / name).read_bytes()) not in seen or not number:
+                seen.add(text)
+                yield source, name, f"finetune-{number}-{name}" if number else name
+
+
+def dropped_settings(plan: MergePlan) -> list[str]:
+    """List the keys of the source's generation_config.json that the merge's goes without."""
+    given = read_settings(plan.sources[plan.tokenizer], _GENERATION)
+    return [key for key in _NOT_AS_SCORED if key in given]
+
+
+def token_settings(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> Settings:
+    """Return the special tokens that the model was scored with, as a generation config has them."""
+    return {
+        "bos_token_id": tokenizer.bos_token_id,
+        "eos_token_id": end_tokens(model, tokenizer) or None,
+        "pad_token_id": tokenizer.pad_token_id,
+    }
+
+
+def may_be_read(source: Source, name: str) -> bool:
+    """Return whether a file is within the allowed folders. Its link may be newer than the check."""
+    real = Path(os.path.realpath(local_folder(source) / name))
+    return source.roots is None or any(real.is_relative_to(root) for root in source.roots)
+
+
+def _usable(source: Source, patterns: tuple[str, ...]) -> list[str]:
+    return [n for n in companions.matching(file_names(source), patterns) if may_be_read(source, n)]
+
+
+def _copy(
+    source: Source, name: str, target: Path, change: Callable[[Settings], Settings] | None
+) -> None:
+    """A file that needs no change keeps its very bytes."""
+    if not may_be_read(source, name):
+        raise InputError(f"{source.key}: {name} links out of the allowed folders.")
+    target.parent.mkdir(exist_ok=True)
+    given = read_settings(source, name) if change else {}
+    if change and (changed := change(given)) != given:
+        _write(target, changed)
+    else:
+        shutil.copyfile(local_folder(source) / name, target)
+
+
+def _write(path: Path, settings: Settings) -> None:
+    text = json.dumps(settings, indent=2, ensure_ascii=False)
+    path.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
+
+
+def _without_other_files(given: Settings) -> Settings:
+    return {key: value for key, value in given.items() if key not in _NAMING_OTHER_FILES}
+
+
+def _config(given: Settings, model: PreTrainedModel, plan: MergePlan) -> Settings:
+    dtype = str(model.dtype).removeprefix("torch.")
+    changed = _with_dtype(_without_other_files(given), dtype)
+    if not ("dtype" in changed or "torch_dtype" in changed):
+        changed["torch_dtype"] = dtype  # which both version 4 and 5 read
+    text = changed.get("text_config") or changed
+    before = load_config(plan.sources[0])
+    updates = {"vocab_size": model.config.get_text_config().vocab_size}
+    if plan.tokenizer and not (donor := plan.sources[plan.tokenizer]).is_adapter:
+        theirs = load_config(donor).get_text_config()
+        updates |= {key: getattr(theirs, key, None) for key in _TOKEN_KEYS}
+    for key, value in updates.items():
+        if value != getattr(before.get_text_config(), key, None):
+            text[key] = value
+            changed |= {key: value} if key in changed else {}
+    if is_tied(before) and not is_tied(model.config):
+        text["tie_word_embeddings"] = changed["tie_word_embeddings"] = False
+    return changed
+
+
+def _with_dtype(settings: Settings, dtype: str) -> Settings:
+    """A copy in which each dtype that is stated, also that of a tower, is the given one."""
+    copied = {k: _with_dtype(v, dtype) if isinstance(v, dict) else v for k, v in settings.items()}
+    return copied | {key: dtype for key in ("dtype", "torch_dtype") if key in settings}
+
+
+def _generation(given: Settings, tokens: Settings) -> Settings:
+    changed = {key: value for key, value in given.items() if key not in _NOT_AS_SCORED}
+    ends = token_ids(given.get("eos_token_id"))
+    if further := [token for token in tokens["eos_token_id"] or () if token not in ends]:
+        changed["eos_token_id"] = ends + further
+    return changed
