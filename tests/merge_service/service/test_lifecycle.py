@@ -179,6 +179,10 @@ def test_every_optimum_can_be_exported_though_its_tables_are_gone(service, tmp_p
     route = f"/v1/jobs/{job_id}/exports/{export.id}/files"
     for name in ("..%2F..%2Fresult.json", "%2E%2E/%2E%2E/result.json", str(JOB_FILE)):
         assert service.http.get(f"{route}/{name}").status_code == 404
+    service.client.export(job_id, tmp_path / "half", dtype="bfloat16")
+    head = load_file(tmp_path / "half" / "model.safetensors")["lm_head.weight"]
+    assert torch.equal(head, head_of(service.client.result(job_id).selected.weights).bfloat16())
+    assert "in float32, and this is it in bfloat16" in (tmp_path / "half" / "README.md").read_text()
     with pytest.raises(ServiceError, match="no optimum of cluster 9"):
         service.client.export(job_id, tmp_path / "none", 9)
 

@@ -5,18 +5,30 @@ import dataclasses
 import math
 import os
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import yaml
 
+from merge_service.formatting import in_words
 from tests.jobs import wait_until
-from tests.models import DEMO_MODELS, demo_rows, demo_weights, merge_plan, question_plan, write_rows
+from tests.models import (
+    DEMO_MODELS,
+    cache_as_hub_model,
+    demo_rows,
+    demo_weights,
+    merge_plan,
+    question_plan,
+    write_rows,
+)
 from workers.errors import JobFailed
+from workers.models.locate import weight_files
 from workers.plan import RankSettings, Work, WorkerPlan
 from workers.spec import NamedTask
 
 SCORER = """
 import os, pathlib, signal, time
+from workers.activity import reporting
 
 HERE = pathlib.Path(__file__).parent
 
@@ -24,6 +36,10 @@ def judge(row, responses):
     signal.signal(signal.SIGALRM, signal.SIG_DFL)  # as some tasks do; it needs the main thread
     while (HERE / f"hold-{os.getpid()}").exists():
         time.sleep(0.05)
+    while (HERE / "download").exists():
+        with reporting("downloading the sources", 58 * 10**9) as reach:
+            reach(29 * 10**9)
+            time.sleep(0.5)
     if (HERE / f"faulty-{os.getpid()}").exists():
         raise OSError("this machine is broken")
     if "答え" not in responses[0]:
@@ -77,6 +93,20 @@ def test_a_worker_whose_source_is_not_the_submitted_one_stops_the_job(plan):
         score(pool, [GOOD])
 
 
+def test_a_worker_that_lacks_a_file_of_the_hub_tries_again_until_it_comes(plan, monkeypatch):
+    monkeypatch.setattr("workers.cluster.pool._PAUSE_SECONDS", 0.01)
+    cache_as_hub_model(DEMO_MODELS[3], "late/japanese", "d" * 40)
+    merge = merge_plan([*DEMO_MODELS[:3], "late/japanese"])
+    (weights,) = weight_files(merge.sources[3])
+    hidden = weights.rename(weights.with_name("hidden"))
+    with start(dataclasses.replace(plan, merge=merge), 1, 1) as pool:
+        wait_until(
+            lambda: pool.workers[0].losses > 5
+        )  # more than any other kind of loss is allowed
+        hidden.rename(weights)
+        assert score(pool, [GOOD])[0].score == 1.0
+
+
 class TestWithTwoWorkers:
     @pytest.fixture(scope="class")
     @staticmethod
@@ -120,6 +150,20 @@ class TestWithTwoWorkers:
         with pytest.raises(JobFailed, match="could not be saved"):
             pool.export(GOOD.weights, tmp_path)
         assert not any(worker.losses for worker in pool.workers)
+
+    def test_slow_work_on_a_rank_is_shown_with_its_bytes_and_its_time_left(self, pool, folder):
+        (folder / "download").touch()
+        with ThreadPoolExecutor() as threads:
+            threads.submit(score, pool, [GOOD])
+            try:
+                activity = wait_until(
+                    lambda: next((w.activity for w in pool.workers if w.activity), None), 30
+                )
+            finally:
+                (folder / "download").unlink()
+        assert in_words(activity) == "downloading the sources, 29.0 GB of 58.0 GB"
+        assert activity.seconds_left is not None
+        assert not any(worker.activity for worker in pool.workers)
 
     def test_a_faulty_worker_makes_no_candidate_fail(self, pool, folder):
         faulty = folder / f"faulty-{pool.workers[0].pids[0]}"
