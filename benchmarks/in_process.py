@@ -47,7 +47,7 @@ def search_here(job: CheckedJob, pool) -> tuple[Choice, int]:
         store, version = home.store, job.strategy_version
         job_id = store.jobs.add(job.spec, job.fingerprints, job.overview, strategy_version=version)
         scoring = Scoring(job_id, job, store, pool, Progress())
-        history = History(store, job_id, len(job.layout.groups))
+        history = History(store, job_id, len(job.layout.groups), job.draft_reach)
         searched = search(job, history, scoring, give_way=lambda: None)
         choice = choose(job, searched, scoring, earlier=None)
         candidates = len(searched.members) * job.sizes["subset"]

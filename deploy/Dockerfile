@@ -4,7 +4,7 @@
 #
 # torch's default build carries the CUDA libraries, so the host needs only NVIDIA's driver and
 # container toolkit. For a much smaller image without them, add --build-arg TORCH_WHEELS=URL with
-# the page that lists PyTorch's CPU wheels of torch.
+# the page that lists PyTorch's CPU wheels of torch. docs/gpus.md says which driver is needed.
 FROM python:3.11-slim-bookworm
 
 # g++ builds the fused merge kernel; Ray's cluster launcher needs ssh and rsync, the probes pgrep.
@@ -30,6 +30,8 @@ USER 1000
 WORKDIR /home/merge
 RUN mkdir -p .merge-service .cache/huggingface .ray
 
+# GKE mounts the driver here, and does not register it.
+ENV PATH=$PATH:/usr/local/nvidia/bin LD_LIBRARY_PATH=/usr/local/nvidia/lib64:/usr/local/nvidia/lib
 ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility RAY_USAGE_STATS_ENABLED=0 RAY_AUTH_MODE=token
 EXPOSE 8000
 HEALTHCHECK --start-period=60s CMD ["python", "-c", "import urllib.request as r; r.urlopen('http://127.0.0.1:8000/healthz')"]

@@ -8,8 +8,7 @@ spec:
   rayVersion: "2.61.0"
   authOptions: {mode: token, secretName: merge-service}
   enableInTreeAutoscaling: true
-  # Version 2 forbids restarting containers, and the coordinator must come back to resume its jobs.
-  autoscalerOptions: {version: v1, idleTimeoutSeconds: 300}
+  autoscalerOptions: {idleTimeoutSeconds: 300}
   headGroupSpec:
     serviceType: ClusterIP
     rayStartParams: {num-cpus: "0", include-dashboard: "false", object-store-memory: "1000000000"}
@@ -20,6 +19,9 @@ spec:
         containers:
           - name: ray-head
             image: &image registry.example.com/merge-service:0.1.0
+            # Version 2 forbids restarting containers, and the coordinator must come back to resume
+            # its jobs. KubeRay ignores `autoscalerOptions.version: v1` before its release 1.7.
+            env: [{name: RAY_enable_autoscaler_v2, value: "0"}]
             resources: &head-resources
               requests: {cpu: "1", memory: 4Gi}
               limits: {cpu: "2", memory: 4Gi}
@@ -76,6 +78,7 @@ spec:
       template:
         spec:
           securityContext: *user
+          restartPolicy: Never  # or an idle worker's pod would never be given up
           tolerations: [{key: nvidia.com/gpu, operator: Exists, effect: NoSchedule}]
           containers:
             - name: ray-worker

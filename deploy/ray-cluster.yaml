@@ -14,6 +14,8 @@ docker:
   run_options: ["--ulimit nofile=65536:65536", "--shm-size=8g"]
   # The container is removed when it stops. The store and the models must outlive it.
   head_run_options: ["--volume merge-service:/home/merge/.merge-service"]
+  # Ray passes --runtime=nvidia alone, which shows a container no GPU.
+  worker_run_options: ["--env NVIDIA_VISIBLE_DEVICES=all"]
 
 head_node_type: head
 available_node_types:
@@ -21,6 +23,8 @@ available_node_types:
     resources: {CPU: 0}
     node_config:
       InstanceType: m6i.xlarge
+      # Replace it, as docs/deployment.md shows. Ray's own default is an image of Ubuntu 18.04.
+      ImageId: &image ami-REPLACE-ME
       BlockDeviceMappings: &disk [{DeviceName: /dev/sda1, Ebs: {VolumeSize: 300}}]
   four-gpus:
     resources: {GPU: 4}
@@ -28,6 +32,7 @@ available_node_types:
     max_workers: 8
     node_config:
       InstanceType: g6e.12xlarge  # 4 x L40S, 48 GB each
+      ImageId: *image
       BlockDeviceMappings: *disk
 
 file_mounts:

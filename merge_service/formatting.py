@@ -127,6 +127,8 @@ def cost_note(result: Result) -> str:
     """Say what the search took, and what ended it."""
     failed = f" ({result.failed_evaluations:,} failed)" if result.failed_evaluations else ""
     note = f"{result.evaluations:,} candidates{failed}, {result.answers_generated:,} answers."
+    if result.engine == "vllm":
+        note = f"{note[:-1]}, by vLLM."
     if result.examples:
         note += f" Of those, {result.examples:,} were examples to fit on."
     if seconds := result.seconds:

@@ -60,6 +60,7 @@ class WorkerShape(Reply):
     ranks: int
     batch_size: int
     memory_bytes: int = Field(description="What each rank needs on its device.")
+    engine: str = "builtin"
 
 
 class TaskFit(Reply):
@@ -197,6 +198,7 @@ class Result(Reply):
     no_better_than: str | None = Field(None, description="A baseline that the merge does not beat.")
     lines: list[Line] = Field([], description="Between the optima, with `optimizer.refine`.")
     scoring: list[TaskScoring] = Field([], description="Of the training and then the test tasks.")
+    engine: str = Field("builtin", description="What scored the merges: builtin or vllm.")
 
     @property
     def selected(self) -> Optimum:

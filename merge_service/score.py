@@ -20,7 +20,7 @@ from workers.activity import Activity
 from workers.cluster.launcher import local_ray
 from workers.errors import Findings, InputError, JobFailed, Problems, problems_in
 from workers.models.locate import locate
-from workers.plan import Lesson, Outcome, Split, Weights, Work
+from workers.plan import Lesson, Outcome, Source, Split, Weights, Work
 
 if TYPE_CHECKING:
     from workers.cluster.pool import Pool
@@ -53,14 +53,14 @@ def check_lineups(
     lineups: list[Lineup] = []
     for path, name in zip(paths, finetune_names(paths), strict=True):
         try:
-            is_adapter = locate("models.base", path).is_adapter
-            alone = check_job(_job_of(path, is_adapter, job), site)
+            source = locate("models.base", path)
+            alone = check_job(_job_of(path, source, job), site)
         except InputError as error:
             told = (f"{name}: {each}".replace("models.base: ", "") for each in problems_in(error))
             raise Problems([InputError(each) for each in dict.fromkeys(told)]) from None
         questions = replace(alone.questions, reported=job.questions.reported)
         alone = replace(alone, questions=questions, allowance=job.allowance)
-        lineups.append((alone, {name: [[float(is_adapter)] * len(alone.layout.groups)]}))
+        lineups.append((alone, {name: [[float(source.is_adapter)] * len(alone.layout.groups)]}))
     return job, lineups or [(job, job.baselines)]
 
 
@@ -98,13 +98,14 @@ def score_on_ray(job: CheckedJob, lineups: Sequence[Lineup], only_subset: bool) 
     return Scorecard(models=models, scoring=list(job.scoring), timing=timing, warnings=warnings)
 
 
-def _job_of(model: str, is_adapter: bool, job: CheckedJob) -> Job:
+def _job_of(model: str, source: Source, job: CheckedJob) -> Job:
     """A model is its own base at weight 0. An adapter is the job's base with it at weight 1."""
     spec = job.spec
-    base = spec.models.base if is_adapter else model
+    base = spec.models.base if source.is_adapter else model
+    tokenizer = model if source.is_adapter and source.has_tokenizer else "base"
     update = {
         "models": spec.models.model_copy(
-            update={"base": base, "finetunes": [model], "tokenizer": "base"}
+            update={"base": base, "finetunes": [model], "tokenizer": tokenizer}
         ),
         "merge": Merge(method="task_arithmetic"),
         "optimizer": Optimizer(name="random", population=spec.optimizer.population),

@@ -117,6 +117,8 @@ class Workers(Section):
     sources: Literal["device", "host"] = "device"
     memory_gb: float | None = Field(None, gt=0)
     hang_timeout: float = Field(30, ge=3)
+    engine: Literal["auto", "builtin", "vllm"] = "auto"
+    stall_timeout: float = Field(1800, ge=3)
 
 
 class Budget(Section):

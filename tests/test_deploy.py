@@ -76,6 +76,20 @@ def test_the_image_is_built_from_files_that_exist_and_does_not_run_as_root():
     assert re.findall("^USER (.*)", DOCKERFILE, re.MULTILINE) == ["1000"]
 
 
+def test_the_workers_of_each_kind_of_cluster_can_find_their_gpus():
+    assert "--env NVIDIA_VISIBLE_DEVICES=all" in LAUNCHER["docker"]["worker_run_options"]
+    assert all(
+        "ImageId" in each["node_config"] for each in LAUNCHER["available_node_types"].values()
+    )
+    assert re.search("^ENV .*LD_LIBRARY_PATH=/usr/local/nvidia/lib64", DOCKERFILE, re.MULTILINE)
+
+
+def test_kuberay_is_told_the_autoscalers_version_in_the_way_that_all_its_releases_obey():
+    assert "version" not in KUBERNETES["RayCluster"]["spec"]["autoscalerOptions"]
+    variables = HEAD["template"]["spec"]["containers"][0]["env"]
+    assert {"name": "RAY_enable_autoscaler_v2", "value": "0"} in variables
+
+
 def test_every_mounted_volume_is_declared():
     for group in (HEAD, WORKERS):
         pod = group["template"]["spec"]

@@ -17,6 +17,18 @@ class Activity:
 
 
 _current: Activity | None = None
+_ticks = 0
+
+
+def tick(*_: object) -> None:
+    """Record that some small piece of work is done. It also serves as a module's hook."""
+    global _ticks
+    _ticks += 1
+
+
+def ticks() -> int:
+    """Return a count that stands still only if this process gets nowhere."""
+    return _ticks
 
 
 def current() -> Activity | None:
@@ -33,6 +45,7 @@ def reporting(doing: str, total: int = 0) -> Iterator[Callable[[int], None]]:
     def reach(done: int) -> None:
         global _current
         left = (total - done) * (time.monotonic() - began) / done if 0 < done <= total else None
+        tick()
         _current = Activity(doing, min(done, total), total, left)
 
     reach(0)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from transformers import PreTrainedConfig
@@ -16,6 +16,7 @@ from workers.engine.slots import (
     likelihood_slots,
     pass_tokens,
 )
+from workers.engine.vllm_instance import cache_elements
 from workers.errors import format_bytes
 from workers.evaluation.lengths import Lengths
 from workers.merging.gradient_exchange import PIECE
@@ -27,6 +28,7 @@ from workers.plan import RankSettings
 # Python with its libraries and torch's compiler; on a GPU, the CUDA context and NCCL's buffers.
 PROCESS_BYTES = 1_000_000_000
 _GPU_RUNTIME_BYTES = 1_500_000_000
+_VLLM_BYTES = 1_500_000_000  # its libraries and workspaces; on a GPU, its CUDA graphs
 # For each element: the base and a difference in float32, and the sort's output and scratch space.
 _SORTING_BYTES = 36
 
@@ -42,6 +44,7 @@ class Need:
     exchange: int
     runtime: int
     host: int  # beside a GPU; the others are on the device
+    engine: int = 0  # vLLM's own copy of the model, and its graphs
 
     @property
     def device(self) -> int:
@@ -56,7 +59,7 @@ class Need:
             "activations": self.activations,
             "exchange": self.exchange,
             "runtime": self.runtime,
-        }
+        } | ({"vLLM": self.engine} if self.engine else {})
 
     def __str__(self) -> str:
         parts = ", ".join(f"{name} {size / 1e9:.1f}" for name, size in self._parts.items())
@@ -91,7 +94,7 @@ class Footprint:
             merging = max(merging, _SORTING_BYTES * max(slot.size for slot in share))
         # Merging and a backward pass take the room that the KV cache has at other times.
         beside_scoring = max(merging, self._fitting(settings, ranks))
-        return Need(
+        need = Need(
             sources=0 if streamed else sum(owned),
             live_model=(self.layout.size + self.layout.unmerged_size) * width,
             kv_cache=kv_cache * width,
@@ -99,6 +102,21 @@ class Footprint:
             exchange=2 * (ranks - 1) * bucket + staging,
             runtime=_GPU_RUNTIME_BYTES if on_gpu else PROCESS_BYTES,
             host=(PROCESS_BYTES + pinned) if on_gpu else 0,
+        )
+        if settings.engine == "builtin":
+            return need
+        # vLLM keeps its cache at all times, and reads a whole pass's logits in float32.
+        config = self.config.get_text_config()
+        logits = 12 * config.vocab_size * bool(self.lengths.likelihood)
+        scoring = pass_tokens(settings.batch_size) * (layer_elements(config) * width + logits)
+        # It makes a layer anew while it takes that layer's weights.
+        reloading = 2 * width * max(sum(slot.size for slot in each) for each in self.layout.stages)
+        return replace(
+            need,
+            kv_cache=cache_elements(config, settings.batch_size, settings.context) * width,
+            activations=max(scoring, reloading, beside_scoring),
+            engine=need.live_model + _VLLM_BYTES,
+            host=need.host + _VLLM_BYTES * on_gpu,
         )
 
     def _fitting(self, settings: RankSettings, ranks: int) -> int:

@@ -32,6 +32,9 @@ Fit = Literal["references", "own", "none"]
 # with. "Jobs from earlier releases" in docs/scoring.md says how the versions differ.
 SCORING_RULES = 2
 
+# For how long a worker may get nowhere before it is replaced.
+STALL_SECONDS = 1800
+
 # What stands between a question's accepted answers where they are shown as one reference.
 BETWEEN_ANSWERS = "\nor: "
 
@@ -163,6 +166,8 @@ class RankSettings:
     threads: int = 1
     batch_size: int = 64
     sources: Literal["device", "host"] = "device"
+    engine: Literal["builtin", "vllm"] = "builtin"
+    context: int = 0  # for vLLM: the most tokens of a row
 
 
 @dataclass(frozen=True)
@@ -176,6 +181,7 @@ class WorkerPlan:
     resources: dict[str, float]
     working_folder: str
     hang_timeout: float
+    stall_timeout: float = STALL_SECONDS
 
     def loads_like(self, other: "WorkerPlan") -> bool:
         """Whether a worker that was loaded for one plan holds what the other needs."""
@@ -184,7 +190,9 @@ class WorkerPlan:
     @property
     def _load(self) -> tuple[object, ...]:
         held = (self.settings.device, self.settings.dtype, self.settings.sources)
-        return (held, self.ranks, self.resources["CPU"])
+        # vLLM takes its sizes and threads once, as it starts.
+        fixed = self.settings if self.settings.engine == "vllm" else None
+        return (held, self.ranks, self.resources["CPU"], fixed)
 
 
 @dataclass(frozen=True)
@@ -197,6 +205,8 @@ class Node:
     memory: int
     gpus: int = 0
     gpu_memory: int | None = None
+    # The device that its vLLM is built for. It is "" without one, and None if that is unknown.
+    vllm: str | None = None
 
 
 @dataclass
@@ -277,3 +287,5 @@ class Outcome:
     answer_tokens: float | None = None  # the mean length of the written answers, thoughts included
     endless_thoughts: int = 0  # how many of the answers never left their thought
     other_filters: tuple[FilterScore, ...] = ()
+    # How the rank has had to depart from its plan. They become warnings, and are not stored here.
+    notes: tuple[str, ...] = field(default=(), compare=False)

@@ -3,7 +3,7 @@
 import logging
 import os
 import socket
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
@@ -11,7 +11,11 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
+from workers import activity
+from workers.drivers import why_no_gpu
 from workers.engine.learning import Learner
+from workers.engine.vllm_engine import VllmEngine
+from workers.engine.vllm_instance import Instance
 from workers.errors import ExportFailed, InputError, describe
 from workers.evaluation.evaluator import Evaluator
 from workers.evaluation.lessons import Lessons
@@ -31,6 +35,7 @@ logger = logging.getLogger(__name__)
 # It ends an exchange that is stuck though all ranks live. It must outlast a cold compile.
 _EXCHANGE_TIMEOUT = timedelta(minutes=10)
 _SHARD_BYTES = 5 * 10**9
+NO_FUSED_KERNEL = "A worker merges without the fused kernel"
 
 
 class Rank:
@@ -52,6 +57,10 @@ class Rank:
         self.model = empty_model(merged_config(merge), settings.dtype, device)
         self.merger = Merger(self.model, merge, rank, ranks, settings.sources == "host")
         self._watch = self.merger.watch
+        for stack in self.model.modules():
+            for layer in stack if isinstance(stack, torch.nn.ModuleList) else ():
+                layer.register_forward_pre_hook(activity.tick)
+        self._vllm = Instance(self.model, settings, rank) if settings.engine == "vllm" else None
         self._learner: Learner | None = None
         self._merged: list[Weights] = []  # what each rank's live model holds
         self._ask(questions, settings)
@@ -73,8 +82,7 @@ class Rank:
         # The parts of one step of a fit have the same weights.
         if not (learners and merges == self._merged[: len(merges)]):
             with self._watch.phase("merge"):
-                self.merger.merge(merges)
-            self._merged = merges
+                self._merge(merges)
         work = round[self._rank] if self._rank < len(round) else None
         outcome = None
         if learners:
@@ -83,17 +91,35 @@ class Rank:
         if work and not work.lessons:
             with self._watch.phase("scoring"):
                 outcome = self._evaluate(work)
-        return outcome and replace(outcome, seconds=self._watch.take())
+        return outcome and replace(outcome, seconds=self._watch.take(), notes=tuple(self._notes()))
 
     def export(self, weights: Weights, folder: Path) -> None:
         """Merge, and let rank 0 save the model with its tokenizer."""
-        self.merger.merge([weights])
-        self._merged = [weights]
+        self._merge([weights])
         if self._rank == 0:
             try:
                 self._save(folder)
             except Exception as error:
                 raise ExportFailed(describe(error)) from error
+
+    def _merge(self, merges: list[Weights]) -> None:
+        self.merger.merge(merges)
+        self._merged = merges
+        if self._vllm:
+            self._vllm.is_stale = True
+
+    def _notes(self) -> Iterator[str]:
+        if (batch := self._responder.batch_size) < self._batch_size:
+            yield (
+                f"A worker ran out of memory, and has lowered its batch size from "
+                f"{self._batch_size} to {batch}. That is slower, and may round differently from "
+                "the other workers. Set `workers.batch_size` to give all the same."
+            )
+        if failure := self.merger.fusing_failure:
+            yield (
+                f"{NO_FUSED_KERNEL} ({failure}). The results are the same, but merging is slower. "
+                "`merge-service doctor` says what it needs."
+            )
 
     def _evaluate(self, work: Work) -> Outcome:
         try:
@@ -131,7 +157,9 @@ class Rank:
 
     def _ask(self, questions: QuestionPlan, settings: RankSettings) -> None:
         tokenizer = load_tokenizer(self._tokenizer)
-        responder = Responder(self.model, tokenizer, settings.batch_size, self._watch)
+        engine = self._vllm and VllmEngine(self.model, tokenizer, self._watch, self._vllm)
+        responder = Responder(self.model, tokenizer, settings.batch_size, self._watch, engine)
+        self._responder, self._batch_size = responder, settings.batch_size
         self.evaluator = Evaluator(questions, responder)
         self._lessons = Lessons(self.evaluator.splits["train"], responder)
         self._merged = []
@@ -157,7 +185,8 @@ def _failure(error: Exception) -> Outcome:
 def join_gang(settings: RankSettings, rank: int, ranks: int, meeting: Path) -> None:
     """Form the gang's process group. All ranks are on one node, and give the same new file."""
     device = _claim_device(settings, rank)
-    if ranks == 1:
+    # vLLM would otherwise form a group of its own, over TCP.
+    if ranks == 1 and settings.engine != "vllm":
         return
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
     os.environ.update(GLOO_SOCKET_IFNAME=loopback, NCCL_SOCKET_IFNAME=loopback)
@@ -178,7 +207,9 @@ def _claim_device(settings: RankSettings, rank: int) -> torch.device:
     if not torch.cuda.is_available():
         raise InputError(
             f"workers.device: Ray gave this worker a GPU, but torch {torch.__version__} cannot use "
-            "it. Install a CUDA build of torch, or set `workers.device: cpu`."
+            f"it. {why_no_gpu(torch.version.cuda)} Or set `workers.device: cpu`."
         )
+    # cuDNN's attention builds a plan for each new shape, and nearly each of our passes has one.
+    torch.backends.cuda.enable_cudnn_sdp(False)
     torch.cuda.set_device(rank)
     return torch.device("cuda", rank)

@@ -32,6 +32,8 @@ def first_change(stored: StoredJob, job: CheckedJob) -> str | None:
         del before["models"]["dtype"]
     if setting := next(_differences(before, now, ""), None):
         return setting
+    if stored.engine and (engine := job.spec.workers.engine) not in ("auto", stored.engine):
+        return f"workers.engine was {stored.engine!r} and is now {engine!r}"
     return changed_content(stored.fingerprints, job.fingerprints)
 
 

@@ -13,6 +13,7 @@ from merge_service.results import ChosenBy, Overview, Problem, TaskFit, TaskScor
 from merge_service.spec import Job
 from merge_service.strategies.fitting import Material
 from merge_service.strategies.strategy import Allowance, Strategy, strategy_class
+from workers.evaluation.subsets import turns_in_a_round
 from workers.plan import MergePlan, QuestionPlan, ShownQuestion, Split, Weights, WorkerPlan
 
 if TYPE_CHECKING:
@@ -43,6 +44,11 @@ class CheckedMerge:
         """The same job in the dtype that its stored scores have, if it has any."""
         models = self.spec.models.model_copy(update={"dtype": dtype or self.spec.models.dtype})
         return replace(self, spec=self.spec.model_copy(update={"models": models}))
+
+    def with_engine(self, engine: str | None) -> Self:
+        """The same job on the engine that its stored scores come from, if it has any."""
+        workers = self.spec.workers.model_copy(update={"engine": engine} if engine else {})
+        return replace(self, spec=self.spec.model_copy(update={"workers": workers}))
 
     @property
     def layout(self) -> "Layout":
@@ -109,6 +115,13 @@ class CheckedJob(CheckedMerge):
         return offer_count(self.spec, self.clusters) + self.clusters * bool(self.refining_examples)
 
     @property
+    def draft_reach(self) -> int:
+        """The most generations that pass before a question is asked again."""
+        if not self.strategy.asks_new_questions:
+            return 1
+        return turns_in_a_round(self.material.sizes, self.sizes["subset"])
+
+    @property
     def refining_examples(self) -> int:
         return self.clusters * (self.spec.optimizer.refine or 0)
 
@@ -152,7 +165,8 @@ class CheckedJob(CheckedMerge):
             answers += self.evaluations * self.sizes["subset"]  # to learn from
         steps = self.generations * self.allowance.examples + self.refining_examples
         scores += steps // self.material.part_size * (24 * self.dimensions + 200)
-        answers += 2 * self.spec.optimizer.population * self.sizes["subset"]  # to draft from
+        drafted = min(self.generations, self.draft_reach) + 1
+        answers += drafted * self.spec.optimizer.population * self.sizes["subset"]
         return super().disk_bytes + scores + answers * 4 * (lengths.with_answer - lengths.prompt)
 
     @property

@@ -112,7 +112,11 @@ def check_job(
     with findings.noting():
         checked = replace(checked, generations=affordable_generations(checked))
         note_short_search(checked, findings)
-    checked = _with_room(checked, site, findings)
+    if stored and job.workers.engine == "auto":
+        planning = _with_room(checked.with_engine(stored.engine), site, findings)
+        checked = replace(checked, planned=planning.planned)
+    else:
+        checked = _with_room(checked, site, findings)
     if job.models.dtype == "auto" and checked.planned:
         note_widening(checked.planned.settings.dtype, sources, "models.dtype", findings)
     warnings = [Problem.of(warning) for warning in findings.warnings]
@@ -190,6 +194,8 @@ def _with_room(job: _Checked, site: Site, findings: Findings) -> _Checked:
     with findings.noting():
         if site.staff and (pool_plan := site.staff(job)):
             job = replace(job, planned=pool_plan.plan)
+            for note in pool_plan.notes:
+                findings.add(note, tolerated=True)
     with findings.noting():
         if site.folder:
             check_disk(job, site.folder, downloads_here=not site.is_cluster)
@@ -207,4 +213,5 @@ def _worker_shape(job: CheckedJob) -> WorkerShape | None:
         ranks=ranks,
         batch_size=settings.batch_size,
         memory_bytes=job.footprint.need(settings, ranks).device,
+        engine=settings.engine,
     )

@@ -20,7 +20,7 @@ from workers.models.locate import is_folder, locate, needs_download
 from workers.models.merged_config import merged_config
 from workers.models.pretrained import load_config, load_tokenizer
 from workers.models.tensor_files import StoredTensors
-from workers.models.unscored import unscored_parts
+from workers.models.unscored import unscored_parts, unscored_warning
 from workers.models.vocabulary import vocabulary_of
 from workers.plan import Grouping, MergePlan, Source
 
@@ -175,11 +175,7 @@ def _inspect(
     widths = [_width(source, opened.get(source)) for source in located]
     unscored = unscored_parts(located[0], base, find_layout(model, by_layer))
     if unscored:
-        findings.add(
-            f"models.base: text cannot score {unscored}. The merge keeps the base's there, "
-            "whatever the finetunes have.",
-            tolerated=True,
-        )
+        findings.add(unscored_warning(unscored), tolerated=True)
     return CheckedSources(plan, model, widths, _are_alike(located, model), unscored)
 
 

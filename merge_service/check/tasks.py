@@ -123,6 +123,7 @@ def check_tasks(
         learnt = most_of(each for key, each in lengths.items() if not key.startswith("test"))
         material, texts = check_fits(job, train, learnt, ruler, findings)
         fingerprints |= texts
+    material = replace(material, sizes=tuple(task.size for task in train))
     _note_unread_solutions(test if takes_gradients else train + test, findings)
 
     train_size, test_size = (sum(task.size for task in tasks) for tasks in (train, test))

@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from merge_service.cli.exits import INTERRUPTED, fail
-from merge_service.cli.options import AsJson, DtypeOption, JobFile
+from merge_service.cli.exits import FAILED, INTERRUPTED, fail
+from merge_service.cli.options import AsJson, DtypeOption, JobFile, RayAddress
 from workers.errors import Findings, InputError
 
 commands = typer.Typer()
@@ -141,16 +141,31 @@ def import_(
 
 
 @commands.command()
+def doctor(ray_address: RayAddress = None, as_json: AsJson = False) -> None:
+    """Test this machine or cluster: run a small job on its devices, and compare with the CPU."""
+    from merge_service.doctor.text import report_lines
+    from workers.cluster.launcher import joined_ray, local_ray
+
+    print("Running a small job on each device. That takes about a minute.", file=sys.stderr)
+    with (
+        contextlib.redirect_stdout(sys.stderr),
+        joined_ray(ray_address) if ray_address else local_ray(),
+    ):
+        from merge_service.doctor.examination import examine
+
+        report = examine()
+    print(report.model_dump_json(indent=2) if as_json else "\n".join(report_lines(report)))
+    raise typer.Exit(FAILED if report.failures else 0)
+
+
+@commands.command()
 def serve(
     home: Annotated[
         Path, typer.Option(help="The folder for the store and the jobs' files.")
     ] = Path("~/.merge-service"),
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")] = 8000,
-    ray_address: Annotated[
-        str | None,
-        typer.Option(help="Join the Ray cluster that this machine is in: HOST:PORT, or auto."),
-    ] = None,
+    ray_address: RayAddress = None,
     allow_path: Annotated[
         list[Path] | None,
         typer.Option(

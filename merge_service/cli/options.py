@@ -12,6 +12,10 @@ Watching = Annotated[bool, typer.Option("--watch", help="Follow the job to its e
 SoFar = Annotated[
     bool, typer.Option("--so-far", help="Take the best so far of a search that has not ended.")
 ]
+RayAddress = Annotated[
+    str | None,
+    typer.Option(help="Join the Ray cluster that this machine is in: HOST:PORT, or auto."),
+]
 DtypeOption = Annotated[
     Literal["float32", "bfloat16", "float16"] | None,
     typer.Option(help="Save the weights in this dtype. bfloat16 is half the size of float32."),

@@ -14,7 +14,7 @@ from merge_service.check.sources import CheckedSources, check_models
 from merge_service.export.new_folder import new_model_folder
 from merge_service.export.tensor_settings import Resolver, TensorSettings, note_unused
 from merge_service.job_file import local_or_hub
-from merge_service.job_file.mergekit_config import Config, read_config
+from merge_service.job_file.mergekit_config import Config, Input, read_config
 from merge_service.results import Problem
 from merge_service.spec import Dtype, Merge, Models
 from workers.errors import Findings, InputError
@@ -28,6 +28,7 @@ from workers.models.checkpoint import Checkpoint
 from workers.models.layout import Slot, empty_model, end_names, find_layout
 from workers.models.locate import download
 from workers.models.pretrained import load_tokenizer
+from workers.models.unscored import unscored_in, unscored_warning
 from workers.plan import MergePlan
 from workers.saving.stream_to_disk import write_by_tensor
 
@@ -37,10 +38,22 @@ def merge_from_yaml(path: Path, out: Path, dtype: Dtype | None) -> list[Problem]
     config, findings = read_config(path), Findings()
     method = _method(config)
     located = partial(_located, config, path.absolute().parent)
+    listed = [located(each.model) for each in config.models]
+    if method.has_mean and listed and located(_base_name(config)) not in listed:
+        config = config.model_copy(
+            update={"models": [*config.models, Input(model=_base_name(config))]}
+        )
+        findings.add(
+            f"base_model: {method.name} counts it among the models, as mergekit does. Remove the "
+            "key for a mean of the listed models alone.",
+            tolerated=True,
+        )
     models = _models(config, method, located)
     sources = _checked(config, method, models, findings)
     plan = sources.plan
     download(plan.sources[:1])
+    if not sources.unscored and (unscored := unscored_in(plan)):
+        findings.add(unscored_warning(unscored), tolerated=True)
     base, layout = (
         Checkpoint(plan.sources[0], sources.model),
         find_layout(sources.model, plan.grouping),
@@ -65,8 +78,8 @@ def merge_from_yaml(path: Path, out: Path, dtype: Dtype | None) -> list[Problem]
     model = empty_model(
         sources.model.config, dtype or config.out_dtype or config.dtype or as_stored
     )
-    with new_model_folder(out, sources, MERGEKIT_FILE) as staging:
-        write_by_tensor(plan, model, partial(_merge_into, plan, settings), staging)
+    with new_model_folder(out, sources, MERGEKIT_FILE, is_scored=False) as staging:
+        write_by_tensor(plan, model, partial(_merge_into, plan, settings), staging, is_scored=False)
         shutil.copyfile(path, staging / MERGEKIT_FILE)
     return [Problem.of(warning) for warning in findings.warnings]
 

@@ -77,7 +77,8 @@ def make_card(job: CheckedMerge, result: Result, optimum: Optimum, rounding: str
         *(note.replace("<", "&lt;") for note in scoring_notes(result.scoring)),
         *([f"{LENGTHS}:", _table(lengths)] if (lengths := length_rows(result)) else []),
         *(["## The front between the tasks", _table(front_rows(result))] if result.front else []),
-        "Answers were decoded greedily, as with `do_sample=False`." + rounding,
+        f"Answers were decoded greedily{' by vLLM' * (result.engine == 'vllm')}, as with "
+        f"`do_sample=False`.{rounding}",
         *sources_section(job.merge, [base_name, *result.finetunes], job.unscored),
         "## Weights",
         _by_group(result, optimum.weights),

@@ -14,7 +14,9 @@ from workers.errors import JobFailed, describe
 
 
 @contextlib.contextmanager
-def new_model_folder(out: Path, sources: CheckedSources, made_from: str) -> Iterator[Path]:
+def new_model_folder(
+    out: Path, sources: CheckedSources, made_from: str, is_scored: bool = True
+) -> Iterator[Path]:
     """Give a folder to write into, which becomes `out`. `made_from` is a file that it will have."""
     plan = sources.plan
     base, *finetunes = plan.sources
@@ -26,7 +28,7 @@ def new_model_folder(out: Path, sources: CheckedSources, made_from: str) -> Iter
                 front_matter(plan),
                 f"# {out.name}",
                 f"A `{plan.method}` merge, made with merge-service from `{made_from}`.",
-                *sources_section(plan, names, sources.unscored),
+                *sources_section(plan, names, sources.unscored, is_scored),
             ]
             (staging / "README.md").write_text("\n\n".join(paragraphs) + "\n", encoding="utf-8")
     except (OSError, SafetensorError) as error:

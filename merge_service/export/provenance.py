@@ -7,7 +7,8 @@ from pathlib import Path
 import yaml
 
 from workers.models import companions
-from workers.models.locate import file_names, is_folder, local_folder
+from workers.models.locate import at_hand, file_names, is_folder, local_folder
+from workers.models.unscored import unscored_in
 from workers.plan import MergePlan, Source
 from workers.saving.settings import carried_files, dropped_settings, may_be_read
 
@@ -31,7 +32,9 @@ def front_matter(plan: MergePlan) -> str:
     return f"---\n{yaml.safe_dump(metadata)}---"
 
 
-def sources_section(plan: MergePlan, names: list[str], unscored: str) -> list[str]:
+def sources_section(
+    plan: MergePlan, names: list[str], unscored: str, is_scored: bool = True
+) -> list[str]:
     """Return paragraphs on each source's licence, and on what the folder takes from whom."""
     rows = []
     for source, name in zip(plan.sources, names, strict=True):
@@ -45,10 +48,10 @@ def sources_section(plan: MergePlan, names: list[str], unscored: str) -> list[st
         if not (name in carried or name.startswith(".") or _WEIGHTS.fullmatch(name))
     ]
     notes = [f"The config is the base's, and the tokenizer that of {names[plan.tokenizer]}."]
-    if unscored:
+    if unscored := unscored_in(plan) or unscored:
         notes.append(f"Text cannot score {unscored}, so those are the base's, unmerged.")
-    if dropped := dropped_settings(plan):
-        notes.append(f"generation_config.json goes without {', '.join(dropped)}.")
+    if is_scored and (dropped := dropped_settings(plan)):
+        notes.append(f"generation_config.json goes without {', '.join(dropped)}, as scoring did.")
     if left:
         listed = ", ".join(left[:_MOST_NAMED]) + ", ..." * (len(left) > _MOST_NAMED)
         notes.append(f"These files of the base are not carried over: {listed}.")
@@ -71,7 +74,7 @@ def _hub_id(source: Source) -> str | None:
 def _licence(source: Source) -> dict[str, str]:
     """The keys about the licence in the metadata of a source's own card."""
     with contextlib.suppress(OSError, ValueError, yaml.YAMLError, AttributeError, RecursionError):
-        if may_be_read(source, companions.CARD):
+        if at_hand(source, [companions.CARD]) and may_be_read(source, companions.CARD):
             card = (local_folder(source) / companions.CARD).read_text(encoding="utf-8-sig")
             lines = re.findall(r"^license(?:_name|_link)?:.*", card.split("\n---")[0], re.MULTILINE)
             stated = yaml.safe_load("\n".join(lines)) if card.startswith("---") else {}

@@ -70,6 +70,7 @@ def _standings(store: Store, job_id: str) -> Result | None:
         + examples,
         examples=examples,
         final=False,
+        engine=stored.engine or "builtin",
         chosen_by="search",
         tasks=training_tasks(stored.spec),
         scoring=overview.scoring if overview else [],

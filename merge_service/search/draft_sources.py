@@ -12,7 +12,7 @@ NEIGHBOURS = 8
 def with_drafts(
     asked: Sequence[Weights], earlier: Sequence[tuple[Weights, Transcript]], turn: int = 0
 ) -> list[Work]:
-    """Each candidate gets the answers of its nearest ones in the generation before.
+    """Each candidate gets the answers of its nearest ones in an earlier generation.
 
     Drafts decide which tokens share a pass, and so how sums round. Taken from a whole, stored
     generation, they are the same whatever the workers and interruptions.

@@ -71,6 +71,7 @@ def _spent(job: CheckedJob, search: Search, scoring: Scoring) -> dict[str, Any]:
         *(round(s, 1) for s in (stored.search_seconds - stored.fit_seconds, stored.fit_seconds))
     )
     return {
+        "engine": stored.engine or "builtin",
         "generations": generations,
         "evaluations": evaluations,
         "failed_evaluations": sum(member.score is None for member in search.members),

@@ -31,7 +31,7 @@ class Member:
 class History:
     """A stored job's strategy, with all the candidates that it has been told of."""
 
-    def __init__(self, store: Store, job_id: str, groups: int) -> None:
+    def __init__(self, store: Store, job_id: str, groups: int, draft_reach: int = 1) -> None:
         stored = store.jobs.get(job_id)
         strategy = strategy_class(stored.spec, stored.strategy_version)
         self.optimizer = strategy(stored.spec, groups, stored.schedule)
@@ -39,6 +39,7 @@ class History:
         self._scores = store.scores
         self._jobs = store.jobs
         self._id = job_id
+        self._draft_reach = draft_reach
         self._told = 0
         self._warn_at = min(TIES_TO_WARN, stored.generations)
         self._all_tie = True
@@ -56,7 +57,8 @@ class History:
         if self._told > self._recorded:
             subset = max(len(candidate.outcome.question_scores) for candidate in candidates)
             summary = _summarise(self._told, members, subset, standing)
-            self._scores.add_generation(self._id, summary, clusters, self.optimizer.centres())
+            centres = self.optimizer.centres()
+            self._scores.add_generation(self._id, summary, clusters, centres, self._draft_reach)
         if warning := standing.warning:
             self._jobs.replace_warning(self._id, warning, warning)
         if self._all_tie:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -16,6 +16,7 @@ from merge_service.store import Store
 from merge_service.store.jobs import StoredJob
 from merge_service.store.scores import Candidate
 from workers.errors import JobFailed
+from workers.evaluation.subsets import last_asked
 from workers.plan import Outcome, Weights, Work
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ class Scoring:
         self.progress = progress
         self.gradients = GradientCache(job_id, job.material.part_size, store, pool, progress)
         self._seen: dict[str, tuple[int, int]] = {}  # where weights stand: generation, position
+        self._noted: set[str] = set()
         self._start_clock()
 
     def baselines(self) -> None:
@@ -83,11 +85,10 @@ class Scoring:
             else:
                 new.append(positions)
         if new:
-            earlier = self._store.scores.transcripts(self._id, generation - 1)
-            works = with_drafts([asked[positions[0]] for positions in new], earlier, turn)
+            works = self._with_drafts([asked[positions[0]] for positions in new], generation)
             if self._job.allowance.examples and "own" in self._job.material.fits:
                 works = [replace(work, keeps_right=True) for work in works]
-            for index, outcome in self._pool.score(works):
+            for index, outcome in self._score(works):
                 record(new[index], outcome)
 
         scored = {key: at[0] for key, at in places.items() if not known[at[0]].outcome.error}
@@ -109,7 +110,7 @@ class Scoring:
                 self.progress.skip(self._answers(work))
             else:
                 missing.append(work)
-        for index, outcome in self._pool.score(missing):
+        for index, outcome in self._score(missing):
             self._store.scores.add_final(self._id, missing[index], outcome)
             self.progress.advance(self._answers(missing[index]))
 
@@ -139,6 +140,25 @@ class Scoring:
     def choice_answers(self) -> int:
         """The answers of every final choice that the job has made."""
         return answers_for_choices(self._job, self._store, self._id)
+
+    def _with_drafts(self, asked: Sequence[Weights], generation: int) -> list[Work]:
+        """Draft from the generations that were last asked the same questions."""
+        job, before = self._job, [generation - 1]
+        if job.strategy.asks_new_questions:
+            before = last_asked(job.material.sizes, job.sizes["subset"], generation)
+        works = with_drafts(asked, [], job.strategy.turn(generation))
+        for each in before:
+            drafted = with_drafts(asked, self._store.scores.transcripts(self._id, each))
+            pairs = zip(works, drafted, strict=True)
+            works = [replace(work, earlier=work.earlier + more.earlier) for work, more in pairs]
+        return works
+
+    def _score(self, works: Sequence[Work]) -> Iterator[tuple[int, Outcome]]:
+        for index, outcome in self._pool.score(works):
+            for note in set(outcome.notes) - self._noted:
+                self.warn(note)
+                self._noted.add(note)
+            yield index, outcome
 
     def _answers(self, work: Work) -> int:
         return self._job.answers_of(work.split) * work.turns

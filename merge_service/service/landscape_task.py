@@ -17,6 +17,7 @@ def score_landscape(
     grid, stored = Grid.model_validate_json(landscape.request), home.store.jobs.get(landscape.job)
     points, known = grid.points(), home.store.followups.scores(landscape.id)
     places = [(s, at) for s in grid.splits for at in range(len(points)) if (s, at) not in known]
-    pool = keeper.hire(check_again(stored, stored.spec, site).with_dtype(stored.dtype), turn)
+    job = check_again(stored, stored.spec, site)
+    pool = keeper.hire(job.with_dtype(stored.dtype).with_engine(stored.engine), turn)
     for index, outcome in pool.score([Work(points[at], split) for split, at in places]):
         home.store.followups.add_score(landscape.id, *places[index], outcome.score)

@@ -31,7 +31,8 @@ def run_pipeline(
 
     scoring.baselines()
     warn_of_scoring(job, scoring, job.baselines)
-    searched = search(job, History(store, turn.id, len(job.layout.groups)), scoring, give_way)
+    history = History(store, turn.id, len(job.layout.groups), job.draft_reach)
+    searched = search(job, history, scoring, give_way)
     choice = choose(job, searched, scoring, earlier=store.jobs.result(turn.id))
     result = score_choice(job, searched, choice, scoring)
     warn_of_scoring(job, scoring, job.baselines | {"the selected merge": result.selected.point})

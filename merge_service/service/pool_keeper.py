@@ -24,6 +24,7 @@ class PoolKeeper:
         self._idle_seconds = idle_seconds
         self._pool: Pool | None = None
         self._kept_until = 0.0
+        self.notes: tuple[str, ...] = ()  # of the latest plan
 
     def staff(self, job: CheckedMerge) -> PoolPlan | None:
         """Plan the job's workers on the nodes that the cluster has now."""
@@ -35,6 +36,7 @@ class PoolKeeper:
     def hire(self, job: CheckedMerge, turn: Turn) -> Pool:
         """Return workers for the job: those that are loaded if they suit, or else new ones."""
         pool_plan = self.staff(job) or self._await_node(job, turn)
+        self.notes = pool_plan.notes
         if self._pool and self._serves(self._pool, pool_plan):
             self._pool.assign(pool_plan.plan, pool_plan.least, pool_plan.most)
         else:

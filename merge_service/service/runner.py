@@ -8,7 +8,7 @@ from dataclasses import replace
 from merge_service.check.job import Site
 from merge_service.errors import is_write_failure
 from merge_service.insights import landscape
-from merge_service.results import Result
+from merge_service.results import Problem, Result
 from merge_service.search import history
 from merge_service.search.progress import Turn
 from merge_service.service import export_task
@@ -91,10 +91,11 @@ class Runner:
         job = self._queue.take_check(turn.id) or check_again(stored, stored.spec, self._site)
         # On another kind of device, `dtype: auto` would mix scores of two dtypes.
         job = replace(job, generations=stored.generations).with_dtype(stored.dtype)
-        pool = self._keeper.hire(job, turn)
-        self._store.jobs.set_start(turn.id, pool.plan.settings.dtype, job.overview)
+        pool = self._keeper.hire(job.with_engine(stored.engine), turn)
+        settings = pool.plan.settings
+        self._store.jobs.set_start(turn.id, settings.dtype, job.overview, settings.engine)
         # A job that goes on after a restart was checked again, perhaps by a later release.
-        for warning in job.warnings:
+        for warning in [*job.warnings, *(Problem.of(InputError(n)) for n in self._keeper.notes)]:
             self._store.jobs.replace_warning(turn.id, warning.message, warning.message)
         self._store.questions.keep(turn.id, job.shown)
         return run_pipeline(job, self._home, pool, turn, lambda: self._queue.give_way(turn, job))

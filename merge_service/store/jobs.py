@@ -14,6 +14,9 @@ from merge_service.store.database import Database
 
 # Among a job's fingerprints, from the second version of the rules on.
 RULES_KEY = "the scoring rules"
+_ANY_FINAL_SCORE = (
+    "SELECT 1 FROM finals WHERE job = ? AND json_extract(outcome, '$.score') IS NOT NULL LIMIT 1"
+)
 
 _STATUS = (
     "id, name, state, error, created_at, finished_at, evaluations, planned_evaluations, "
@@ -39,6 +42,7 @@ class StoredJob:
     dtype: str | None  # what `auto` came to, once there are scores
     strategy_version: int = 1
     fit_seconds: float = 0  # a part of `search_seconds`
+    engine: str | None = None  # what `auto` came to, once there are scores
 
     @property
     def merges_towers(self) -> bool:
@@ -107,6 +111,7 @@ class Jobs:
 
     def get(self, job: str) -> StoredJob:
         (row,) = self._database.read("SELECT * FROM jobs WHERE id = ?", job)
+        has_scores = row["evaluations"] or self._database.read(_ANY_FINAL_SCORE, job)
         return StoredJob(
             id=job,
             spec=Job.model_validate_json(row["spec"]),
@@ -119,6 +124,7 @@ class Jobs:
             search_seconds=row["search_seconds"],
             dtype=row["dtype"] if row["evaluations"] or row["fit_seconds"] else None,
             fit_seconds=row["fit_seconds"],
+            engine=row["engine"] if has_scores else None,
             strategy_version=row["strategy_version"],
         )
 
@@ -134,10 +140,10 @@ class Jobs:
     def mentions(self, text: str) -> bool:
         return bool(self._database.read("SELECT 1 FROM jobs WHERE instr(spec, ?)", text))
 
-    def set_start(self, job: str, dtype: str, overview: Overview) -> None:
+    def set_start(self, job: str, dtype: str, overview: Overview, engine: str = "builtin") -> None:
         self._database.write(
-            "UPDATE jobs SET dtype = ?, overview = coalesce(overview, ?) WHERE id = ?",
-            *(dtype, overview.model_dump_json(), job),
+            "UPDATE jobs SET dtype = ?, engine = ?, overview = coalesce(overview, ?) WHERE id = ?",
+            *(dtype, engine, overview.model_dump_json(), job),
         )
 
     def replace_warning(self, job: str, start: str, message: str | None) -> None:

@@ -132,6 +132,10 @@ MIGRATIONS = [
         PRIMARY KEY (job, generations, cluster, step, digest)
     );
     """,
+    # The engine that a job's scores come from. Until now, there was one.
+    """
+    ALTER TABLE jobs ADD engine TEXT NOT NULL DEFAULT 'builtin';
+    """,
 ]
 
 SCHEMA_VERSION = len(MIGRATIONS)

@@ -12,7 +12,7 @@ from merge_service.store.jobs import add_event
 from workers.plan import Outcome, Split, Transcript, Weights, Work
 
 _OUTCOME = TypeAdapter(Outcome)
-_UNSTORED = ("transcript", "seconds", "gradient")
+_UNSTORED = ("transcript", "seconds", "gradient", "notes")
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Scores:
         return {row[0]: _candidate(row[1], row[2]) for row in rows}
 
     def transcripts(self, job: str, generation: int) -> list[tuple[Weights, Transcript]]:
-        """Return a generation's answers, which are kept until the next generation is whole."""
+        """Return a generation's answers, if they are still kept."""
         rows = self._database.read(
             "SELECT weights, transcript FROM transcripts JOIN candidates "
             "USING (job, generation, position) WHERE job = ? AND generation = ? ORDER BY position",
@@ -103,9 +103,17 @@ class Scores:
             )
 
     def add_generation(
-        self, job: str, summary: Generation, clusters: Sequence[int | None], centres: list[Weights]
+        self,
+        job: str,
+        summary: Generation,
+        clusters: Sequence[int | None],
+        centres: list[Weights],
+        kept: int = 1,
     ) -> None:
-        """Store a whole generation's summary, each candidate's cluster, and the centres."""
+        """Store a whole generation's summary, each candidate's cluster, and the centres.
+
+        The answers of the latest `kept` generations stay, to be drafted from.
+        """
         generation = summary.number - 1
         with self._database.transaction() as connection:
             connection.execute(
@@ -113,7 +121,8 @@ class Scores:
                 (job, generation, summary.model_dump_json(), json.dumps(centres)),
             )
             connection.execute(
-                "DELETE FROM transcripts WHERE job = ? AND generation < ?", (job, generation)
+                "DELETE FROM transcripts WHERE job = ? AND generation <= ?",
+                (job, generation - kept),
             )
             connection.executemany(
                 "UPDATE candidates SET cluster = ? WHERE job = ? AND generation = ? "

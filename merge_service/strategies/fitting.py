@@ -24,6 +24,7 @@ class Material:
     references: tuple[tuple[int, ...], ...] = ()  # the questions whose references it learns
     part_size: int = 1  # examples in one backward pass
     questions: int = 0  # of all training tasks
+    sizes: tuple[int, ...] = ()  # each task's questions
 
     def __bool__(self) -> bool:
         return any(fit != "none" for fit in self.fits)

@@ -138,7 +138,8 @@ def print_overview(overview: Overview) -> None:
     if shape := overview.workers:
         facts["A worker"] = (
             f"{shape.ranks} {shape.device} rank{'s' * (shape.ranks > 1)} of "
-            f"{format_bytes(shape.memory_bytes)}, {shape.dtype}, batches of {shape.batch_size}"
+            f"{format_bytes(shape.memory_bytes)}, {shape.dtype}, batches of {shape.batch_size}, "
+            f"the {shape.engine} engine"
         )
     _print_facts({**facts, "Disk": format_bytes(overview.disk_bytes)})
     lines = (f"| {printable(line)}" for line in overview.prompt.split("\n"))

@@ -21,6 +21,8 @@ _POLL_SECONDS = 0.25
 _CHUNK_BYTES = 2**24
 # Importing torch from a slow disk can keep a rank from beating for a while.
 _LOADING_TIMEOUT = 120
+# Preparing an lm-eval task's data shows no progress.
+_LOADING_STALL = 7200
 
 
 class WorkerLost(Exception):
@@ -43,7 +45,7 @@ class Gang:
         self._name = secrets.token_hex(8)
         self._group = placement_group([plan.resources] * plan.ranks, strategy="STRICT_PACK")
         self._actors: list[Any] = []
-        self._timeout = max(plan.hang_timeout, _LOADING_TIMEOUT)
+        self._allow(plan, is_loading=True)
         self.places: list[Place] = []
         self.on_activity: Callable[[Activity | None], None] = lambda activity: None
 
@@ -67,13 +69,14 @@ class Gang:
 
     def load(self) -> None:
         self._call_all("load", self.plan, [gpu for place in self.places for gpu in place.gpus])
-        self._timeout = self.plan.hang_timeout
+        self._allow(self.plan, is_loading=False)
 
     def assign(self, plan: WorkerPlan) -> None:
         """Take on a plan that `loads_like` the present one."""
-        self._timeout = max(plan.hang_timeout, _LOADING_TIMEOUT)
+        self._allow(plan, is_loading=True)
         self._call_all("assign", plan)
-        self.plan, self._timeout = plan, plan.hang_timeout
+        self.plan = plan
+        self._allow(plan, is_loading=False)
 
     def score(self, works: Sequence[Work]) -> list[Outcome]:
         """Do the work in one call to the ranks, as rounds of one piece for each rank."""
@@ -107,6 +110,10 @@ class Gang:
         self.stop_ranks()
         remove_placement_group(self._group)
 
+    def _allow(self, plan: WorkerPlan, is_loading: bool) -> None:
+        self._timeout = max(plan.hang_timeout, _LOADING_TIMEOUT * is_loading)
+        self._stall_timeout = max(plan.stall_timeout, _LOADING_STALL * is_loading)
+
     def _call_all(self, method: str, *arguments: Any) -> list[Any]:
         return self._gather([getattr(actor, method).remote(*arguments) for actor in self._actors])
 
@@ -121,6 +128,11 @@ class Gang:
                 for rank, seconds in enumerate(watch.silence()):
                     if seconds >= self._timeout:
                         raise WorkerLost(f"rank {rank} gave no sign of life for {seconds:.0f} s")
+                if watch.standstill >= self._stall_timeout:
+                    raise WorkerLost(
+                        f"no rank made any progress for {watch.standstill:.0f} s, which is "
+                        "`workers.stall_timeout`"
+                    )
                 self.on_activity(watch.activity)
                 # One at a time: when a rank has died, the others may never answer.
                 done, pending = ray.wait(pending, timeout=_POLL_SECONDS)

@@ -14,7 +14,7 @@ import ray
 from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from workers.activity import Activity, current
+from workers.activity import Activity, current, ticks
 
 _SECONDS = 1.0
 
@@ -23,13 +23,15 @@ class _Tally:
     def __init__(self) -> None:
         self._beats: Counter[str] = Counter()
         self._activities: dict[str, Activity | None] = {}
+        self._ticks: dict[str, int] = {}
 
-    def beat(self, name: str, activity: Activity | None) -> None:
+    def beat(self, name: str, activity: Activity | None, ticks: int = 0) -> None:
+        self._ticks[name] = ticks
         self._beats[name] += 1
         self._activities[name] = activity
 
-    def read(self, names: Sequence[str]) -> list[tuple[int, Activity | None]]:
-        return [(self._beats[name], self._activities.get(name)) for name in names]
+    def read(self, names: Sequence[str]) -> list[tuple[int, Activity | None, int]]:
+        return [(self._beats[n], self._activities.get(n), self._ticks.get(n, 0)) for n in names]
 
 
 def start_tally() -> Any:
@@ -45,14 +47,14 @@ def keep_beating(tally: Any, name: str) -> None:
 
     def beat() -> None:
         while True:
-            tally.beat.remote(name, current())
+            tally.beat.remote(name, current(), ticks())
             time.sleep(_SECONDS)
 
     threading.Thread(target=beat, daemon=True).start()
 
 
 class Watch:
-    """Tracks for how long each of some ranks has been silent."""
+    """Tracks for how long each of some ranks has been silent, and all have got nowhere."""
 
     def __init__(self, tally: Any, names: Sequence[str]) -> None:
         self._tally, self._names = tally, names
@@ -60,6 +62,8 @@ class Watch:
         self._silence = [0.0] * len(names)
         self._read_at = time.monotonic()
         self.activity: Activity | None = None
+        self._ticks = 0
+        self.standstill = 0.0  # seconds
 
     def silence(self) -> list[float]:
         """Return each rank's seconds of silence. It reads the tally at most once a second."""
@@ -70,9 +74,9 @@ class Watch:
                 read = ray.get(self._tally.read.remote(self._names), timeout=_SECONDS)
             except RayError:
                 return self._silence
-            beats = [count for count, _ in read]
+            beats = [count for count, _, _ in read]
             # One rank downloads a file while the others wait for it.
-            busy = (activity for _, activity in read if activity)
+            busy = (activity for _, activity, _ in read if activity)
             self.activity = max(busy, key=lambda activity: activity.done, default=None)
             # A long gap means that this process stood still, which says nothing of the ranks.
             step = min(elapsed, 3 * _SECONDS)
@@ -81,4 +85,6 @@ class Watch:
                 for silence, new, old in zip(self._silence, beats, self._beats, strict=True)
             ]
             self._beats = beats
+            before, self._ticks = self._ticks, sum(count for _, _, count in read)
+            self.standstill = self.standstill + step if self._ticks == before else 0.0
         return self._silence

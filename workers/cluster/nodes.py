@@ -9,7 +9,7 @@ from ray.exceptions import RayError
 from ray.util.placement_group import placement_group, remove_placement_group
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from workers.cluster.machine import smallest_gpu
+from workers.cluster.machine import smallest_gpu, vllm_device
 from workers.errors import InputError
 from workers.models.locate import verify
 from workers.plan import Node, Source
@@ -21,7 +21,9 @@ def survey() -> list[Node]:
     """The living nodes that can run a rank."""
     listed = [node for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
     with_gpus = [node["NodeID"] for node in listed if node["Resources"].get("GPU")]
-    gpu_memory = _ask(with_gpus, smallest_gpu)
+    gpu_memory = ask_nodes(with_gpus, smallest_gpu)
+    here = ray.get_runtime_context().get_node_id()
+    vllm = ask_nodes(with_gpus, vllm_device) | {here: vllm_device()}
     return [
         Node(
             id=node["NodeID"],
@@ -30,6 +32,7 @@ def survey() -> list[Node]:
             memory=int(node["Resources"].get("memory", 0)),
             gpus=int(node["Resources"].get("GPU", 0)),
             gpu_memory=gpu_memory.get(node["NodeID"]),
+            vllm=vllm.get(node["NodeID"]),
         )
         for node in listed
     ]
@@ -39,7 +42,7 @@ def check_folders(nodes: Sequence[Node], sources: Sequence[Source]) -> None:
     """Refuse a job whose model folders are missing on one of these nodes, or differ there."""
     here = ray.get_runtime_context().get_node_id()
     others = {node.id: node for node in nodes if node.id != here}
-    for node_id, problem in _ask(list(others), _folder_problem, sources).items():
+    for node_id, problem in ask_nodes(list(others), _folder_problem, sources).items():
         if problem:
             raise InputError(
                 f"{problem} That is on the node {others[node_id].name}: every node needs the same "
@@ -57,7 +60,18 @@ def demanding(resources: dict[str, float], times: int) -> Iterator[None]:
         remove_placement_group(group)
 
 
-def _ask(node_ids: Sequence[str], probe: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+def pinned_to(node: Node) -> dict[str, float]:
+    """Return a resource that only this node has."""
+    address = next(each["NodeManagerAddress"] for each in ray.nodes() if each["NodeID"] == node.id)
+    return {f"node:{address}": 0.001}
+
+
+def ask_nodes(
+    node_ids: Sequence[str],
+    probe: Callable[..., Any],
+    *arguments: Any,
+    seconds: float = _PROBE_SECONDS,
+) -> dict[str, Any]:
     """Run `probe` on each node. One that does not answer is left out: it may just have died."""
     calls = {
         ray.remote(probe)
@@ -65,7 +79,7 @@ def _ask(node_ids: Sequence[str], probe: Callable[..., Any], *arguments: Any) ->
         .remote(*arguments): node
         for node in node_ids
     }
-    done, _ = ray.wait(list(calls), num_returns=len(calls), timeout=_PROBE_SECONDS)
+    done, _ = ray.wait(list(calls), num_returns=len(calls), timeout=seconds)
     answers = {}
     for call in done:
         with contextlib.suppress(RayError):

@@ -55,12 +55,13 @@ class Responder:
         tokenizer: PreTrainedTokenizerBase,
         batch_size: int,
         watch: Stopwatch,
+        engine: Engine | None = None,
     ) -> None:
         self._tokenizer, self._watch, self.batch_size = tokenizer, watch, batch_size
         self._lm = HFLM(
             pretrained=model, tokenizer=tokenizer, backend="causal", softmax_dtype=torch.float32
         )
-        self.engine = Engine(model, tokenizer, watch)
+        self.engine = engine or Engine(model, tokenizer, watch)
         self._prompts: dict[tuple[str, str], Prompt] = {}
         self._pairs: dict[tuple[str, str], Pair] = {}
 

@@ -15,6 +15,7 @@ from lm_eval.api.metrics import mean, nanmean
 from lm_eval.api.task import Task
 from lm_eval.filters import build_filter_ensemble
 
+from workers import activity
 from workers.errors import InputError, suggest
 from workers.evaluation import groups
 from workers.evaluation.subsets import drawn
@@ -58,12 +59,11 @@ class QuestionSet:
     def values_by(self, filter: Any) -> list[Any]:
         """Return the values of the latest responses under one of the task's filters."""
         filter.apply([request for question in self.questions for request in question])
-        results = [
-            self.task.process_results(
-                question[0].doc, [request.filtered_resps[filter.name] for request in question]
-            )
-            for question in self.questions
-        ]
+        results = []
+        for question in self.questions:
+            activity.tick()
+            responses = [request.filtered_resps[filter.name] for request in question]
+            results.append(self.task.process_results(question[0].doc, responses))
         if not any(self.metric in result for result in results):
             raise ValueError(
                 f"{self.task.task_name} gave no '{self.metric}'. {suggest(self.metric, results[0])}"

@@ -23,6 +23,23 @@ def drawn(
     return hands
 
 
+def last_asked(sizes: Sequence[int], total: int, turn: int) -> list[int]:
+    """List the turns in which the questions of this one were last drawn, the latest first."""
+    turns = {
+        (place - size) // count
+        for size, count in zip(sizes, share_out(total, sizes), strict=True)
+        for place in (turn * count, (turn + 1) * count - 1)
+        if count and place >= size
+    }
+    return sorted(turns, reverse=True)
+
+
+def turns_in_a_round(sizes: Sequence[int], total: int) -> int:
+    """Return the most turns that pass before a question is drawn again."""
+    hands = zip(sizes, share_out(total, sizes), strict=True)
+    return max((math.ceil(size / count) for size, count in hands if count), default=1)
+
+
 def dealt(deck: np.ndarray, count: int, turn: int) -> np.ndarray:
     """The next `count` of a shuffled deck, which starts over when it runs out."""
     return deck.take(np.arange(turn * count, (turn + 1) * count), mode="wrap")

@@ -36,10 +36,11 @@ class _Outage:
     has_mattered = False
 
 
-def ask(key: str, name: str, call: Callable[[], _T], is_cached: bool) -> _T:
+def ask(key: str, name: str, call: Callable[[], _T], is_cached: bool, is_whole: bool = True) -> _T:
     """Make a brief request about the repository `name`, again after a passing error.
 
-    If the hub stays unavailable it raises FetchFailed, and soon if the cache could stand in.
+    If the hub stays unavailable it raises FetchFailed, and soon if the cache could stand in
+    and is known to be whole.
     """
     if constants.is_offline_mode():
         raise FetchFailed(f"{key}: {name} is not in the hub's cache, and HF_HUB_OFFLINE is set.")
@@ -47,7 +48,7 @@ def ask(key: str, name: str, call: Callable[[], _T], is_cached: bool) -> _T:
         _Outage.has_mattered = True
         raise FetchFailed(_Outage.cause)
     try:
-        return patiently(key, name, lambda: _in_time(call), _PATIENCE[is_cached])
+        return patiently(key, name, lambda: _in_time(call), _PATIENCE[is_cached and is_whole])
     except FetchFailed as failure:
         _Outage.cause = describe(failure.__cause__ or failure)
         _Outage.until, _Outage.has_mattered = time.monotonic() + _OUTAGE_SECONDS, is_cached

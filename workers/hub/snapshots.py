@@ -2,8 +2,11 @@
 
 import contextlib
 import json
+import logging
+import math
 import re
 import tempfile
+import time
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -18,7 +21,12 @@ from workers.errors import FetchFailed, InputError
 from workers.hub.asking import ANSWER_SECONDS, ask, patiently
 from workers.plan import Source
 
+logger = logging.getLogger(__name__)
+
 _COMMIT = re.compile("[0-9a-f]{40}")
+_WEIGHTS = re.compile(r"\.(safetensors|bin)$")
+_PAUSE_SECONDS = 60
+_failed_at: dict[str, float] = {}  # by repository, of files that can be done without
 
 
 def pin(key: str, repository: str, revision: str | None) -> tuple[str, dict[str, int]]:
@@ -32,13 +40,16 @@ def pin(key: str, repository: str, revision: str | None) -> tuple[str, dict[str,
     if listed and commit == revision:
         return revision, listed
     cached = _cached_files(repository, commit) if commit else {}
+    # With no list, the cache's files pass for all that there are, which needs weights at least.
+    is_cached = bool(cached) and (bool(listed) or any(map(_WEIGHTS.search, cached)))
     call = partial(
         model_info, repository, revision=revision, files_metadata=True, timeout=ANSWER_SECONDS
     )
     try:
-        info = ask(key, f"{repository}@{revision}".removesuffix("@main"), call, bool(cached))
+        name = f"{repository}@{revision}".removesuffix("@main")
+        info = ask(key, name, call, is_cached, is_whole=bool(listed))
     except FetchFailed:
-        if not (commit and cached):
+        if not (commit and is_cached):
             raise
         return commit, listed or cached
     if not _COMMIT.fullmatch(info.sha or ""):
@@ -60,6 +71,16 @@ def snapshot(repository: str, commit: str) -> Path:
 def fetch(source: Source, names: Sequence[str]) -> None:
     """Download those of a pinned source's files that the cache lacks."""
     fetch_all({source: names})
+
+
+def fetch_if_possible(source: Source, names: Sequence[str]) -> None:
+    """Download files that can be done without. A failure is not repeated for a while."""
+    if time.monotonic() > _failed_at.get(source.location, -math.inf) + _PAUSE_SECONDS:
+        try:
+            fetch(source, names)
+        except InputError as error:
+            logger.warning("%s", error)
+            _failed_at[source.location] = time.monotonic()
 
 
 def fetch_all(wanted: Mapping[Source, Sequence[str]]) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from workers.activity import reporting
+from workers.activity import reporting, tick
 from workers.errors import describe
 from workers.merging.coefficients import Coefficients
 from workers.methods import METHODS
@@ -25,6 +25,12 @@ FUSE_TENSORS_FROM = 2**16
 # a GPU to bound them.
 CHUNK = {"cpu": 2**17, "cuda": 2**23}
 
+_COMPILE_OPTIONS: dict[str, Any] = {
+    # A GPU would contract a * b + c, and divide approximately. Both give other bits than a CPU's.
+    "emulate_precision_casts": True,
+    "eager_numerics.division_rounding": True,
+    "compile_threads": 1,
+}
 _LARGEST_FLOAT16 = torch.finfo(torch.float16).max
 
 
@@ -35,11 +41,10 @@ class _Expression:
         self._thins = _thinning(plan) is not None
         self._plain = function
         self._has_run = False
+        self.failure = ""  # why it is not fused, though it should be
         self._fused: Callable[..., Any] | None = None
         if fuse:
-            # The first option stops a GPU from contracting a * b + c, which rounds differently.
-            options: dict[str, Any] = {"emulate_precision_casts": True, "compile_threads": 1}
-            self._fused = torch.compile(function, dynamic=True, options=options)
+            self._fused = torch.compile(function, dynamic=True, options=dict(_COMPILE_OPTIONS))
 
     @property
     def is_fused(self) -> bool:
@@ -49,6 +54,7 @@ class _Expression:
         self, tensor: Tensor, sources: Sequence[Tensor], coefficients: Coefficients, start: int
     ) -> list[Any]:
         """Return the function's result for each chunk."""
+        tick()
         if self._fused is not None and len(tensor) >= FUSE_TENSORS_FROM:
             try:
                 # Detached, a view is compiled for as a plain vector, whatever it is a view of.
@@ -62,7 +68,7 @@ class _Expression:
                 return [self._fused(tensor.detach(), detached, placed)]
             except Exception as error:
                 logger.warning("Merging without the fused kernel: %s", describe(error))
-                self._fused = None
+                self._fused, self.failure = None, describe(error)
         chunk = CHUNK[tensor.device.type]
         results = []
         for offset in range(0, len(tensor), chunk):

@@ -114,6 +114,11 @@ class Merger:
                 with self.watch.phase("exchange"):
                     self._exchange(step, outgoing, sent, receiving=me in receivers)
 
+    @property
+    def fusing_failure(self) -> str:
+        """Why a kernel could not be compiled, if one could not."""
+        return self.kernel.failure or (self._slope_kernel.failure if self._slope_kernel else "")
+
     def gradient_exchange(self, candidates: Mapping[int, Weights]) -> GradientExchange:
         """Begin a round in which each of these ranks takes the gradient of its merge."""
         self._slope_kernel = self._slope_kernel or SlopeKernel(self._plan, self.kernel.is_fused)

@@ -29,7 +29,7 @@ OF_THE_TOKENIZER = (
 OF_THE_PROCESSOR = ("*processor_config.json", "normalizer.json")
 LICENCES = ("*licen[cs]e*", "copying*", "notice*", "use_policy*")
 CARD = "README.md"
-_CONFIGS = ("config.json", "config.*.json", "adapter_config.json", CARD.lower())
+_CONFIGS = ("config.json", "config.*.json", "adapter_config.json")
 _NEVER = ("*.py", "*.pyc", "*.sh", "*.ipynb", "*.bin", "*.pt", "*.pth", "*.safetensors", "*.gguf")
 
 
@@ -44,5 +44,5 @@ def matching(names: Iterable[str], patterns: Sequence[str]) -> list[str]:
 
 
 def small_files(names: Iterable[str]) -> list[str]:
-    """Return all of a repository's files that are ever read, but for its weights."""
-    return matching(names, (*_CONFIGS, *OF_THE_TOKENIZER, *OF_THE_PROCESSOR, *LICENCES))
+    """Return all of a repository's files that its model needs, but for its weights."""
+    return matching(names, (*_CONFIGS, *OF_THE_TOKENIZER, *OF_THE_PROCESSOR))

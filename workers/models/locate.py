@@ -87,6 +87,14 @@ def local_folder(source: Source) -> Path:
     return folder
 
 
+def at_hand(source: Source, names: Sequence[str]) -> list[str]:
+    """Return those of the names whose files the source has, and that could be fetched."""
+    if not is_folder(source):
+        source = _pinned(source)
+        snapshots.fetch_if_possible(source, [n for n in names if n in (source.files or ())])
+    return [name for name in names if (local_folder(source) / name).is_file()]
+
+
 def token_ids(setting: object) -> list[int]:
     """Return a config's token setting as a list, whether it holds none, one or several."""
     listed = setting if isinstance(setting, list) else [setting]

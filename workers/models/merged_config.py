@@ -5,7 +5,7 @@ from transformers import PreTrainedConfig, PreTrainedModel
 from workers.models.adapter import Adapter
 from workers.models.checkpoint import has_own_head
 from workers.models.layout import empty_model, is_tied
-from workers.models.locate import is_folder, token_ids
+from workers.models.locate import is_folder, read_settings, token_ids
 from workers.models.pretrained import load_config
 from workers.plan import MergePlan, Source
 
@@ -38,6 +38,10 @@ def merged_config(plan: MergePlan) -> PreTrainedConfig:
 def _keeps_the_tie(source: Source, base_model: PreTrainedModel) -> bool:
     if source.is_adapter:
         return not Adapter(source, base_model).parts_the_head
+    config = load_config(source)
+    if is_folder(source):
+        return is_tied(config) and not has_own_head(source, base_model)
     # Of a hub model the config alone may count: every machine must come to the same answer.
-    is_parted = is_folder(source) and has_own_head(source, base_model)
-    return is_tied(load_config(source)) and not is_parted
+    # Where it is silent, transformers takes some models with towers for tied whose decoder is not.
+    is_stated = "tie_word_embeddings" in read_settings(source, "config.json")
+    return is_tied(config) and (is_stated or is_tied(config.get_text_config()))

@@ -3,9 +3,11 @@
 import re
 
 from workers.models.checkpoint import Checkpoint
-from workers.models.layout import Layout, end_names, has_towers
+from workers.models.layout import Layout, empty_model, end_names, find_layout, has_towers
+from workers.models.locate import needs_download
+from workers.models.merged_config import merged_config
 from workers.models.pretrained import load_config
-from workers.plan import Source
+from workers.plan import MergePlan, Source
 
 # Old checkpoints hold these constants, which are no weights.
 _STALE = re.compile(r"inv_freq|attn\.(masked_)?bias|attention\.(masked_)?bias|position_ids")
@@ -29,3 +31,17 @@ def unscored_parts(source: Source, base: Checkpoint | None, layout: Layout) -> s
     parts = sorted({found[0] for key in keys if (found := _PART.match(key))})
     listed = ", ".join(parts[:6]) + ", ..." * (len(parts) > 6)
     return f"the {len(keys):,} tensors of {listed}" if keys else ""
+
+
+def unscored_in(plan: MergePlan) -> str:
+    """Name them for a base that may have been downloaded since it was checked."""
+    base, model = plan.sources[0], empty_model(merged_config(plan))
+    opened = None if needs_download(base) else Checkpoint(base, model)
+    return unscored_parts(base, opened, find_layout(model, plan.grouping))
+
+
+def unscored_warning(parts: str) -> str:
+    return (
+        f"models.base: text cannot score {parts}. The merge keeps the base's there, "
+        "whatever the finetunes have."
+    )

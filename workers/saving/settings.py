@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from workers.engine.prompts import end_tokens
 from workers.errors import InputError
 from workers.models import companions
 from workers.models.layout import is_tied
-from workers.models.locate import file_names, local_folder, read_settings, token_ids
+from workers.models.locate import at_hand, file_names, local_folder, read_settings, token_ids
 from workers.models.pretrained import load_config, load_tokenizer
 from workers.plan import MergePlan, Source
 
@@ -34,19 +35,23 @@ _NOT_AS_SCORED = (
 )
 # They name code, or weights, that the folder does not have.
 _NAMING_OTHER_FILES = ("auto_map", "custom_pipelines", "transformers_weights")
+_TEMPLATES = tuple(each for each in companions.OF_THE_TOKENIZER if "template" in each)
 _TOKEN_KEYS = ("bos_token_id", "eos_token_id", "pad_token_id")
 
 
-def write_settings(model: PreTrainedModel, plan: MergePlan, folder: Path) -> None:
-    """Write all of a merge's folder but its weights."""
+def write_settings(
+    model: PreTrainedModel, plan: MergePlan, folder: Path, is_scored: bool = True
+) -> None:
+    """Write all of a merge's folder but its weights. One that was scored answers as it did."""
     base, donor = plan.sources[0], plan.sources[plan.tokenizer]
     for source, name, target in carried_files(plan):
         is_settings = name.endswith("_config.json") and name != _GENERATION
         _copy(source, name, folder / target, _without_other_files if is_settings else None)
     _copy(base, "config.json", folder / "config.json", lambda given: _config(given, model, plan))
     tokens = token_settings(model, load_tokenizer(donor))
-    if read_settings(donor, _GENERATION):
-        _copy(donor, _GENERATION, folder / _GENERATION, lambda given: _generation(given, tokens))
+    if read_settings(owner := _owner_of_generation(plan), _GENERATION):
+        change = partial(_generation, tokens, _NOT_AS_SCORED if is_scored else ())
+        _copy(owner, _GENERATION, folder / _GENERATION, change)
     else:
         _write(folder / _GENERATION, {k: v for k, v in tokens.items() if v is not None})
 
@@ -59,9 +64,14 @@ def carried_files(plan: MergePlan) -> Iterator[tuple[Source, str, str]]:
         (base, companions.OF_THE_PROCESSOR),
     ):
         yield from ((source, name, name) for name in _usable(source, patterns))
+    if _shares_tokens(plan) and not load_tokenizer(donor).chat_template:
+        lacking = (n for n in _usable(base, _TEMPLATES) if n not in file_names(donor))
+        yield from ((base, name, name) for name in lacking)
+    if _owner_of_generation(plan) is not donor:
+        yield base, _GENERATION, _GENERATION
     seen = set()
     for number, source in enumerate(plan.sources):
-        for name in _usable(source, companions.LICENCES):
+        for name in at_hand(source, _usable(source, companions.LICENCES)):
             if (text := (local_folder(source) / name).read_bytes()) not in seen or not number:
                 seen.add(text)
                 yield source, name, f"finetune-{number}-{name}" if number else name
@@ -69,7 +79,7 @@ def carried_files(plan: MergePlan) -> Iterator[tuple[Source, str, str]]:
 
 def dropped_settings(plan: MergePlan) -> list[str]:
     """List the keys of the source's generation_config.json that the merge's goes without."""
-    given = read_settings(plan.sources[plan.tokenizer], _GENERATION)
+    given = read_settings(_owner_of_generation(plan), _GENERATION)
     return [key for key in _NOT_AS_SCORED if key in given]
 
 
@@ -86,6 +96,20 @@ def may_be_read(source: Source, name: str) -> bool:
     """Return whether a file is within the allowed folders. Its link may be newer than the check."""
     real = Path(os.path.realpath(local_folder(source) / name))
     return source.roots is None or any(real.is_relative_to(root) for root in source.roots)
+
+
+def _shares_tokens(plan: MergePlan) -> bool:
+    """Whether the tokenizer is a finetune's, to which the base's files would apply as well."""
+    base, donor = plan.sources[0], plan.sources[plan.tokenizer]
+    return donor is not base and (
+        load_tokenizer(base).get_vocab().items() <= load_tokenizer(donor).get_vocab().items()
+    )
+
+
+def _owner_of_generation(plan: MergePlan) -> Source:
+    base, donor = plan.sources[0], plan.sources[plan.tokenizer]
+    is_lacking = _GENERATION not in file_names(donor) and _usable(base, (_GENERATION,))
+    return base if is_lacking and _shares_tokens(plan) else donor
 
 
 def _usable(source: Source, patterns: tuple[str, ...]) -> list[str]:
@@ -141,8 +165,8 @@ def _with_dtype(settings: Settings, dtype: str) -> Settings:
     return copied | {key: dtype for key in ("dtype", "torch_dtype") if key in settings}
 
 
-def _generation(given: Settings, tokens: Settings) -> Settings:
-    changed = {key: value for key, value in given.items() if key not in _NOT_AS_SCORED}
+def _generation(tokens: Settings, dropped: tuple[str, ...], given: Settings) -> Settings:
+    changed = {key: value for key, value in given.items() if key not in dropped}
     ends = token_ids(given.get("eos_token_id"))
     if further := [token for token in tokens["eos_token_id"] or () if token not in ends]:
         changed["eos_token_id"] = ends + further

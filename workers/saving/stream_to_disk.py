@@ -34,7 +34,11 @@ def write_merge(plan: MergePlan, model: PreTrainedModel, weights: Weights, folde
 
 
 def write_by_tensor(
-    plan: MergePlan, model: PreTrainedModel, merge_into: MergeInto, folder: Path
+    plan: MergePlan,
+    model: PreTrainedModel,
+    merge_into: MergeInto,
+    folder: Path,
+    is_scored: bool = True,
 ) -> None:
     """Save the model whose tensors `merge_into` makes from the plan's sources."""
     download(plan.sources)
@@ -52,4 +56,4 @@ def write_by_tensor(
 
         tensors = stored_tensors(aligned.base, model, slots, merged)
         write_shards(tensors, folder, max(_LEAST_SHARD_BYTES, *sizes))
-    write_settings(model, plan, folder)
+    write_settings(model, plan, folder, is_scored)

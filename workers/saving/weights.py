@@ -10,6 +10,7 @@ from torch import Tensor
 from transformers import PreTrainedModel
 from transformers.core_model_loading import dot_natural_key, revert_weight_conversion
 
+from workers.activity import tick
 from workers.models.checkpoint import Checkpoint, Origin
 from workers.models.layout import end_names, is_tied, model_tensors
 
@@ -53,6 +54,7 @@ def write_shards(tensors: Iterator[tuple[str, Tensor]], folder: Path, most_bytes
         storages.clear()
 
     for name, tensor in tensors:
+        tick()
         if held and size + tensor.nbytes > most_bytes:
             write_shard()
             size = 0

@@ -37,6 +37,7 @@ CONFIGS = {
     "task_arithmetic": {"models": [PLAIN[0], model(SECOND)], "parameters": {"weight": 0.2}},
     "dare_ties": {"models": PLAIN},
     "linear": {"models": [model(BASE, weight=1), *PLAIN], "base_model": None},
+    "linear with an unlisted base": {"models": PLAIN, "parameters": {"weight": 1}},
     "slerp": {"slices": [part(0, 4, model(BASE), model(FIRST))], "parameters": {"t": BY_PART}},
     "task_arithmetic in slices": {
         "slices": [
@@ -66,7 +67,8 @@ def merge(family, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", CONFIGS)
 def test_gradients_filters_and_defaults_are_mergekits(merge, tmp_path, name):
-    assert merge(name.split()[0], **CONFIGS[name]) == ""
+    warned = merge(name.split()[0], **CONFIGS[name])
+    assert "counts it among the models" in warned if "unlisted" in name else warned == ""
     arguments = [str(tmp_path / "mix.yaml"), str(tmp_path / "theirs"), "--quiet"]
     assert CliRunner().invoke(mergekit_yaml, arguments, catch_exceptions=False).exit_code == 0
     ours, theirs = (stored_tensors(tmp_path / folder) for folder in ("ours", "theirs"))

@@ -1,12 +1,15 @@
 """Fetching from a stand-in for the hub, on good days and bad."""
 
 import json
+import shutil
 import socket
 
 import pytest
+import torch
+from safetensors.torch import save_file
 
 from tests.hub import COMMIT, serving_hub
-from tests.models import demo_rows, make_family, write_rows
+from tests.models import demo_rows, make_family, stored_tensors, write_rows
 
 SHARDS = {"weight_map": {"a": "model-1.safetensors", "b": "model-2.safetensors"}}
 FILES = {
@@ -109,6 +112,64 @@ def test_with_the_hub_down_the_cache_is_used_after_one_notice(hub, is_listening)
     assert printed.count("so its cache is used") == 1
     assert sum(float(line[6:]) for line in printed.splitlines() if line.startswith("waits")) < 5
     assert not any("other" in path for _, path, _ in hub.requests)
+
+
+def forget_listings(hub):
+    """As in a cache that another program has filled."""
+    shutil.rmtree(hub.home / ".cache/huggingface/assets")
+
+
+def test_a_cache_that_may_lack_files_does_not_cut_the_hubs_wait_short(hub):
+    hub.run(FETCH, "owner/model")
+    forget_listings(hub)
+    next(hub.home.rglob("snapshots/*/generation_config.json")).unlink()
+    hub.fail("/api/models", 429, times=1, Retry_After="15")
+    assert LOCATED in hub.run(FETCH, "owner/model")
+    forget_listings(hub)
+    for path in hub.home.rglob("snapshots/*/*.safetensors"):
+        path.unlink()
+    hub.fail("", 503)
+    assert "is not in the cache, and the hub is unavailable" in hub.run(FETCH, "owner/model")
+
+
+def test_a_licence_that_cannot_be_fetched_blocks_nothing(hub, tmp_path):
+    (tmp_path / "model/LICENSE").write_text("terms")
+    code = FETCH + "from workers.models.locate import at_hand\nprint(at_hand(source, ['LICENSE']))"
+    hub.fail("LICENSE", 403)
+    for offline in "01":
+        assert hub.run(code, "owner/model", HF_HUB_OFFLINE=offline).endswith("\n\n[]\n")
+    hub.fail("nothing", 403)
+    assert hub.run(code, "owner/model").endswith("['LICENSE']\n")
+
+
+MERGE = """
+import sys
+from pathlib import Path
+from merge_service.export.rebuild import rebuild
+print(*(warning.message for warning in rebuild(Path(sys.argv[1]), Path(sys.argv[2]), None)))
+"""
+
+
+def test_a_first_merge_from_the_hub_is_as_one_from_folders(hub, tmp_path):
+    base, finetune, _ = make_family(tmp_path / "family", "mistral3", tie_word_embeddings=False)
+    for folder in (base, finetune):
+        config = json.loads((folder / "config.json").read_text())
+        for part in (config, config["text_config"]):
+            part.pop("tie_word_embeddings", None)
+        (folder / "config.json").write_text(json.dumps(config))
+    (base / "generation_config.json").write_text('{"repetition_penalty": 2, "eos_token_id": 2}')
+    tensors = stored_tensors(base) | {"mtp.fc.weight": torch.ones(2)}
+    save_file(tensors, base / "model.safetensors")
+    assert any("lm_head" in name for name in tensors)
+    hub.repositories = {"owner/base": base, "owner/finetune": finetune}
+    (tmp_path / "mix.yaml").write_text(
+        "{merge_method: slerp, base_model: owner/base, models: [{model: owner/finetune}], "
+        "parameters: {t: 0}}"
+    )
+    hub.run(MERGE, tmp_path / "mix.yaml", out := tmp_path / "out")
+    torch.testing.assert_close(stored_tensors(out), tensors)
+    assert "mtp" in (out / "README.md").read_text()
+    assert "repetition_penalty" in (out / "generation_config.json").read_text()
 
 
 CHECK_AND_LOAD = """

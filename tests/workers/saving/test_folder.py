@@ -99,6 +99,16 @@ def test_sampling_settings_stay_and_those_that_change_a_greedy_answer_go(tmp_pat
     assert "without repetition_penalty" in sources_section(merge_plan(folders), "abc", "")[-1]
 
 
+def test_the_bases_files_stand_in_for_those_that_the_tokenizers_source_lacks(tmp_path):
+    folders = make_family(tmp_path)
+    (folders[0] / "generation_config.json").write_text('{"top_k": 3, "eos_token_id": [2, 7]}')
+    (folders[0] / "chat_template.json").write_text('{"chat_template": "x"}')
+    (folders[1] / "generation_config.json").unlink()
+    streamed(folders, out := tmp_path / "out", (1, 1), change=lambda p: replace(p, tokenizer=1))
+    for name in ("generation_config.json", "chat_template.json"):
+        assert (out / name).read_text() == (folders[0] / name).read_text()
+
+
 def unprefixed(tensors):
     return {name.removeprefix("model."): tensor for name, tensor in tensors.items()}
 

@@ -1,0 +1,45 @@
+"""Which engines may score a job."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from merge_service.check.checked_job import CheckedMerge
+from workers.engine.vllm_models import obstacle
+from workers.errors import InputError
+from workers.plan import Node
+
+EngineName = Literal["builtin", "vllm"]
+_LEAST_CONTEXT = 64
+
+
+def engines_for(
+    job: CheckedMerge, nodes: Sequence[Node], on_gpu: bool
+) -> tuple[list[EngineName], str]:
+    """List the engines, the preferred one first. If an installed vLLM is passed over, say why."""
+    wanted, device = job.spec.workers.engine, "cuda" if on_gpu else "cpu"
+    # An export scores nothing.
+    if wanted == "builtin" or not job.questions.train:
+        return ["builtin"], ""
+    reason = obstacle(job.footprint.config, context_of(job))
+    if wanted == "auto":
+        if not (on_gpu and any(node.vllm == device for node in nodes)):
+            return ["builtin"], ""
+        if lacking := [node.name for node in nodes if node.vllm != device]:
+            reason = reason or f"the node {lacking[0]} lacks it"
+        return (["builtin"], reason) if reason else (["vllm", "builtin"], "")
+    if reason:
+        raise InputError(f"workers.engine: vLLM cannot score this job, as {reason}. Use builtin.")
+    if lacking := [node.name for node in nodes if node.vllm not in (device, None)]:
+        remedy = "`pip install 'merge-service[vllm]'`" if on_gpu else "`make install-vllm`"
+        raise InputError(
+            f"workers.engine: the job is scored by vLLM, and {lacking[0]} has no build of it for "
+            f"the device {device}. {remedy} installs one."
+        )
+    return ["vllm"], ""
+
+
+def context_of(job: CheckedMerge) -> int:
+    """Return the longest row that vLLM must hold. It writes one token after any that it reads."""
+    config = job.footprint.config.get_text_config()
+    needed = max(_LEAST_CONTEXT, job.footprint.lengths.longest + 2)
+    return min(needed, getattr(config, "max_position_embeddings", needed))

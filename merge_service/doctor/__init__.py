@@ -1,0 +1,1 @@
+"""`merge-service doctor`: what a machine or cluster has, and whether a job runs right there."""

@@ -1,0 +1,111 @@
+"""Run the small job on this machine's CPU, and hold a worker's results to that."""
+
+import itertools
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from safetensors.torch import load
+from torch import Tensor
+
+from merge_service.doctor import small_job
+from merge_service.doctor.report import Finding, judged
+from workers.merging.kernel import Kernel
+from workers.plan import MergePlan, Outcome, QuestionPlan, RankSettings
+from workers.rank import Rank
+
+REPORT_IT = "Please send us the output of `merge-service doctor --json`."
+NCCL_REMEDY = (
+    "Try NCCL_P2P_DISABLE=1, and NCCL_DEBUG=INFO for details. `workers: {ranks: 1}` needs no "
+    "exchange."
+)
+# Devices add up in different orders. For each dtype: the share of answers that must be the same,
+# and how far a likelihood or a gradient may be off.
+_TOLERANCES = {"float32": (0.95, 1e-3), "bfloat16": (0.75, 0.15)}
+
+
+@dataclass(frozen=True)
+class Expected:
+    """The results of one rank on the CPU, without the fused kernel."""
+
+    dtype: str
+    scored: list[Outcome | None]
+    fitted: list[Outcome | None]
+    tensors: dict[str, Tensor]
+
+    def judge_answers(self, engine: str, outcomes: Sequence[Outcome], remedy: str) -> Finding:
+        test = f"{engine} engine"
+        if error := next(filter(None, (outcome.error for outcome in outcomes)), None):
+            return judged(test, False, error, remedy)
+        written, chosen = [], []
+        for got, wanted in zip(outcomes, itertools.cycle(self.scored)):
+            assert wanted
+            split = small_job.QUESTIONS
+            written += list(np.equal(got.answers[:split], wanted.answers[:split]))
+            chosen += list(np.equal(got.question_scores[split:], wanted.question_scores[split:]))
+        detail = (
+            f"{sum(written)} of {len(written)} written answers and {sum(chosen)} of {len(chosen)} "
+            "choices are the CPU's"
+        )
+        share = min(sum(written) / len(written), sum(chosen) / len(chosen))
+        return judged(test, share >= _TOLERANCES[self.dtype][0], detail, remedy)
+
+    def judge_exchange(self, fitted: Sequence[Outcome], ranks: int) -> Finding:
+        """A likelihood shows whether a rank has been sent its merge, whole."""
+        if ranks == 1:
+            return Finding(test="exchange", state="skipped", detail="the node has one GPU")
+        gap = self._gap(fitted, "score")
+        detail = f"on {ranks} ranks, likelihoods are within {gap:.2%} of the CPU's"
+        return judged("exchange", gap <= _TOLERANCES[self.dtype][1], detail, NCCL_REMEDY)
+
+    def judge_gradients(self, fitted: Sequence[Outcome]) -> Finding:
+        gap = self._gap(fitted, "gradient")
+        error = next(filter(None, (outcome.error for outcome in fitted)), None)
+        return judged(
+            "gradient",
+            gap <= _TOLERANCES[self.dtype][1],
+            error or f"it is within {gap:.2%} of the CPU's",
+            f"`optimizer: {{fit: none}}` searches without gradients. {REPORT_IT}",
+        )
+
+    def judge_export(self, folder: Path) -> Finding:
+        tensors = _read(folder)
+        same = sum(
+            name in tensors and torch.equal(tensors[name], tensor)
+            for name, tensor in self.tensors.items()
+        )
+        return judged(
+            "export",
+            same == len(self.tensors) == len(tensors),
+            f"{same} of {len(self.tensors)} tensors have the CPU's bits",
+            f"`merge-service merge recipe.json` rebuilds a model on the CPU. {REPORT_IT}",
+        )
+
+    def _gap(self, fitted: Sequence[Outcome], field: str) -> float:
+        """Return the largest relative difference."""
+        gaps = []
+        for got, wanted in zip(fitted, itertools.cycle(self.fitted)):
+            if got.error:
+                return np.inf
+            ours, theirs = np.array(getattr(wanted, field)), np.array(getattr(got, field))
+            gaps.append(np.linalg.norm(theirs - ours) / np.linalg.norm(ours))
+        return float(np.max(gaps))
+
+
+def run_on_cpu(merge: MergePlan, questions: QuestionPlan, dtype: str) -> Expected:
+    """Run the small job in this process."""
+    rank = Rank(merge, questions, RankSettings(dtype=dtype))
+    rank.merger.kernel = Kernel(merge, fuse=False)
+    scored = [rank.score([work]) for work in small_job.SCORING]
+    fitted = [rank.score([work]) for work in small_job.FITTING]
+    with tempfile.TemporaryDirectory() as folder:
+        rank.export(small_job.MERGES[0], Path(folder))
+        return Expected(dtype, scored, fitted, _read(Path(folder)))
+
+
+def _read(folder: Path) -> dict[str, Tensor]:
+    files = folder.glob("*.safetensors")
+    return {name: tensor for file in files for name, tensor in load(file.read_bytes()).items()}

@@ -1,0 +1,85 @@
+"""The job that `doctor` runs: the demo's models, widened until they need the fused kernel."""
+
+import json
+import math
+import shutil
+import tempfile
+from pathlib import Path
+
+import torch
+from safetensors.torch import load_file, save_file
+
+from merge_service.demo import JOB_FILE
+from workers.merging.kernel import FUSE_MODELS_FROM
+from workers.models.locate import locate
+from workers.plan import Grouping, Lesson, MergePlan, QuestionPlan, TaskPlan, Weights, Work
+from workers.spec import TableTask
+from workers.tables import read_content
+
+QUESTIONS = 16
+LONGEST_ROW = 128
+_MODELS = ("base", "english-add", "english-multiply", "japanese")
+_GROUPS = 4
+# Their scores and gradients are far apart, so a rank that is sent the wrong one is found out.
+MERGES: tuple[Weights, ...] = tuple(
+    [[weight] * _GROUPS for weight in each] for each in ((0.13, 0.07, 0.91), (0.83, 0.41, 0.29))
+)
+SCORING = [Work(weights, "test") for weights in MERGES]
+FITTING = [
+    Work(weights, "subset", lessons=tuple(Lesson(0, at, 0.25) for at in range(4)))
+    for weights in MERGES
+]
+
+
+def write_sources() -> MergePlan:
+    """Write the models into a new folder of this machine. Every machine gets the same bits."""
+    folder, sources = Path(tempfile.mkdtemp(prefix="merge-service-doctor-")), []
+    for seed, name in enumerate(_MODELS):
+        shutil.copytree(JOB_FILE.parent / "models" / name, folder / name)
+        _widen(folder / name, torch.Generator().manual_seed(seed))
+        sources.append(locate(name, str(folder / name)))
+    # `normalize` divides, which a GPU is the likeliest to round in its own way.
+    return MergePlan(tuple(sources), "ties", Grouping(4, merges_towers=False), normalize=True)
+
+
+def remove_sources(merge: MergePlan) -> None:
+    shutil.rmtree(Path(merge.sources[0].location).parent, ignore_errors=True)
+
+
+def question_plan() -> QuestionPlan:
+    """The test split has written answers, and then the same questions as multiple choice."""
+    lines = (JOB_FILE.parent / "train.jsonl").read_text(encoding="utf-8").splitlines()
+    rows = [json.loads(line) for line in lines[:QUESTIONS]]
+    for row, other in zip(rows, reversed(rows), strict=True):
+        row["options"] = [row["solution"], f"1+{other['solution']}"]
+    with tempfile.TemporaryDirectory() as folder:
+        table = Path(folder, "questions.jsonl")
+        table.write_text("\n".join(map(json.dumps, rows)))
+        common = {"dataset": str(table), "prompt": "{question}\n"}
+        written = _task(common | {"solution": "solution", "max_new_tokens": 12})
+        chosen = _task(common | {"choices": "options", "answer": "solution"})
+    return QuestionPlan((written,), (written, chosen), QUESTIONS, seed=0, fits=("references",))
+
+
+def _task(keys: dict[str, object]) -> TaskPlan:
+    spec = TableTask.model_validate(keys)
+    table = read_content("doctor", spec)
+    return TaskPlan("doctor", spec, table.pairs, table)
+
+
+def _widen(folder: Path, generator: torch.Generator) -> None:
+    """Add random neurons that nothing reads, so that the model still answers as it did."""
+    config = json.loads((folder / "config.json").read_text())
+    hidden = config["hidden_size"]
+    more = math.ceil(FUSE_MODELS_FROM / (3 * hidden * config["num_hidden_layers"]))
+    config["intermediate_size"] += more
+    tensors = load_file(folder / "model.safetensors")
+    for name, tensor in sorted(tensors.items()):
+        if "down_proj" in name:
+            tensors[name] = torch.nn.functional.pad(tensor, (0, more))
+        elif ".mlp." in name:
+            added = torch.randint(-127, 128, (more, hidden), generator=generator) / 1024
+            tensors[name] = torch.cat([tensor, added.to(tensor.dtype)])
+    (folder / "model.safetensors").unlink()
+    save_file(tensors, folder / "model.safetensors", {"format": "pt"})
+    (folder / "config.json").write_text(json.dumps(config))

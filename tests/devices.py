@@ -1,0 +1,84 @@
+"""The device that the workers' tests run on, and a stand-in for a GPU that needs none.
+
+MERGE_SERVICE_TEST_DEVICE is cpu by default, cuda for real GPUs, or labelled for the stand-in.
+"""
+
+import contextlib
+import os
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+WANTED = os.environ.get("MERGE_SERVICE_TEST_DEVICE", "cpu")
+DEVICE = "cpu" if WANTED == "cpu" else "cuda"
+_CUDA = torch.device("cuda", 0)
+
+
+def _is_labelled(tensor):
+    return not tensor.is_meta and getattr(tensor.untyped_storage(), "is_labelled", False)
+
+
+def _tensors(values):
+    return [value for value in tree_leaves(values) if isinstance(value, torch.Tensor)]
+
+
+def _labelled(result):
+    for tensor in _tensors(result):
+        tensor.untyped_storage().is_labelled = True
+    return result
+
+
+class Labels(TorchFunctionMode):
+    """Computes on the CPU, labels what would be on a GPU, and raises where CUDA would."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs, name = dict(kwargs or {}), func.__name__
+        given = _tensors((args, kwargs))
+        if func == torch.Tensor.device.__get__ and _is_labelled(args[0]):
+            return _CUDA
+        if name in ("to", "cpu", "cuda"):
+            return self._move(name, *args, **kwargs)
+        if name == "register_post_accumulate_grad_hook":
+            return func(args[0], lambda leaf: self._inside(args[1], leaf))
+        if kwargs.get("device") is not None:
+            is_gpu = torch.device(kwargs["device"]).type == "cuda"
+            kwargs.pop("pin_memory", None)
+            made = func(*args, **kwargs | {"device": "cpu"} if is_gpu else kwargs)
+            return _labelled(made) if is_gpu else made
+        if not any(map(_is_labelled, given)) or name in ("copy_", "_parse_to"):
+            return func(*args, **kwargs)
+        # A GPU's tensor takes numbers, indices and assigned values from the CPU.
+        is_lookup = name in ("__getitem__", "__setitem__") and _is_labelled(args[0])
+        strangers = [each for each in given if each.dim() and not _is_labelled(each)]
+        if name in ("numpy", "__array__") or (strangers and not is_lookup):
+            raise RuntimeError(f"{name} mixes tensors on cuda and on the CPU")
+        return _labelled(func(*args, **kwargs))
+
+    def _move(self, name, tensor, *args, **kwargs):
+        to = (args, kwargs) if name == "to" else ((name,), {})
+        device, dtype, *_ = torch._C._nn._parse_to(*to[0], **to[1])
+        was_gpu = _is_labelled(tensor)
+        is_gpu = was_gpu if device is None else device.type == "cuda"
+        if args and isinstance(args[0], torch.Tensor):
+            is_gpu = _is_labelled(args[0])
+        moved = tensor.to(dtype or tensor.dtype, copy=is_gpu != was_gpu)
+        return _labelled(moved) if is_gpu else moved
+
+    def _inside(self, call, *args):
+        """A backward pass runs outside the mode, and so its hooks enter it again."""
+        with self:
+            return call(*args)
+
+
+@contextlib.contextmanager
+def labelled_gpu():
+    """Within it, the device cuda is the stand-in."""
+    with pytest.MonkeyPatch.context() as patch, Labels():
+        patch.setattr(torch.cuda, "is_available", lambda: True)
+        patch.setattr(torch.cuda, "_lazy_init", lambda: None)
+        patch.setattr(torch.cuda, "is_current_stream_capturing", lambda: False)
+        for name in ("set_device", "synchronize"):
+            patch.setattr(torch.cuda, name, lambda device: None)
+        yield

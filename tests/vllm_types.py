@@ -1,0 +1,57 @@
+"""Hold vLLM to the built-in engine on each type of model that it is used for.
+
+It is a program of its own, as vLLM takes over the process group: python -m tests.vllm_types FOLDER
+"""
+
+import random
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from transformers import AutoTokenizer
+
+from tests.devices import DEVICE
+from tests.models import DEMO_MODELS, random_model
+from workers.engine.engine import Engine
+from workers.engine.prompts import Prompt
+from workers.engine.vllm_engine import VllmEngine
+from workers.engine.vllm_instance import Instance
+from workers.engine.vllm_models import MODEL_TYPES, obstacle
+from workers.plan import RankSettings
+from workers.rank import join_gang
+from workers.stopwatch import Stopwatch
+
+SIZES = {"hidden_size": 128, "intermediate_size": 64, "head_dim": 32, "num_hidden_layers": 2}
+WINDOW = {"sliding_window": 40}
+MIXED = WINDOW | {"layer_types": ["sliding_attention", "full_attention"]}
+SETTINGS = {
+    "gemma2": MIXED | {"attn_logit_softcapping": 5.0, "query_pre_attn_scalar": 16},
+    "gemma3_text": MIXED,
+    "llama": {"tie_word_embeddings": True},
+    "mistral": WINDOW,
+    "mixtral": {"num_local_experts": 4},
+    "qwen3_moe": {"num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 64},
+}
+
+settings = RankSettings(DEVICE, batch_size=4, engine="vllm", context=96)
+join_gang(settings, 0, 1, Path(sys.argv[1], "meeting"))
+tokenizer, draw = AutoTokenizer.from_pretrained(DEMO_MODELS[0]), random.Random(0)
+rows = [tuple(draw.randrange(4, 400) for _ in range(size)) for size in (3, 20, 35, 50, 70)]
+prompts = [Prompt(row, stops=(), max_new_tokens=12) for row in rows]
+pairs = [(row[:cut], row[cut:]) for row in rows for cut in (2, -1)]
+for kind in sys.argv[2:] or sorted(MODEL_TYPES):
+    model = random_model(kind, **SIZES | SETTINGS.get(kind, {})).to(DEVICE).requires_grad_(False)
+    assert not obstacle(model.config, settings.context), kind
+    instance, watch = Instance(model, settings, 0), Stopwatch(model.device)
+    ours, theirs = Engine(model, tokenizer, watch), VllmEngine(model, tokenizer, watch, instance)
+    for _ in range(2):
+        drafts = [[]] * len(prompts)
+        assert theirs.generate(prompts, drafts, 4) == ours.generate(prompts, drafts, 4), kind
+        wanted = [(pytest.approx(total, abs=2e-2), best) for total, best in ours.compare(pairs, 4)]
+        assert theirs.compare(pairs, 4) == wanted, kind
+        for parameter in model.parameters():
+            parameter += 0.05 * torch.randn_like(parameter)
+        instance.is_stale = True
+    print(kind, flush=True)
+print("all agree")

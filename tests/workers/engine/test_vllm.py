@@ -1,0 +1,113 @@
+"""vLLM against the built-in engine. These run where it is installed: `make test-vllm`."""
+
+import json
+import math
+import re
+import sys
+import threading
+from dataclasses import replace
+
+import pytest
+
+from merge_service.demo import JOB_FILE
+from merge_service.job_file import load_job
+from tests.devices import DEVICE
+from tests.jobs import command, run_shared, started, write_job
+from tests.models import (
+    DEMO_MODELS,
+    demo_rows,
+    demo_task,
+    demo_weights,
+    merge_plan,
+    question_plan,
+    write_rows,
+)
+from workers.cluster.machine import vllm_device
+from workers.plan import Lesson, RankSettings, Work, WorkerPlan
+
+pytestmark = pytest.mark.skipif(
+    vllm_device() != DEVICE, reason="vLLM is not installed: `make test-vllm` runs these"
+)
+A, B, NAN = demo_weights(0, 0, 1), demo_weights(0.5, 0.3, 0.6), demo_weights(0, 0, math.nan)
+
+
+@pytest.fixture(scope="module")
+def questions(tmp_path_factory):
+    rows = demo_rows(24)
+    for row in rows:
+        row["sums"] = [row["solution"], "1+1=2", "9*9=81が答えです。"]
+        row["digits"], row["digit"] = list("123456789"), row["solution"][0].replace("0", "1")
+    table = write_rows(tmp_path_factory.mktemp("table") / "rows.jsonl", rows)
+    tasks = [
+        demo_task(dataset=table, solution="solution"),
+        demo_task(dataset=table, stop=["=", "が答"]),
+        demo_task(dataset=table, max_new_tokens=3),
+        # The stop string comes within the thought, where it must not fire.
+        demo_task(dataset=table, prompt="{question}\n<", thought_markers=["<", "が"], stop=["="]),
+        demo_task(dataset=table, choices="sums", answer="solution"),
+        demo_task(dataset=table, choices="digits", answer="digit", answer_as="text"),
+    ]
+    return question_plan(tasks[:1], tasks)
+
+
+def outcomes(questions, engine, ranks, works):
+    from workers.cluster.gang import Gang
+    from workers.cluster.heartbeat import start_tally
+
+    settings = RankSettings(DEVICE, batch_size=10, engine=engine, context=128)
+    resources = {"CPU": 0.25} | ({"GPU": 1} if DEVICE == "cuda" else {})
+    plan = WorkerPlan(merge_plan(DEMO_MODELS), questions, settings, ranks, resources, "/", 120)
+    gang = Gang(plan, start_tally(), threading.Event())
+    try:
+        gang.await_resources()
+        gang.start_ranks()
+        gang.load()
+        return gang.score(works)
+    finally:
+        gang.release()
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_each_question_scores_as_under_builtin_whatever_came_before(ray, questions, ranks):
+    if DEVICE == "cuda" and ray.cluster_resources().get("GPU", 0) < ranks:
+        pytest.skip("needs two GPUs")
+    order = [A, B, A, NAN, A] if ranks == 1 else [A, B, B, A, A, NAN, B, A]
+    works = [Work(weights, "test") for weights in order]
+    works += [Work(B, "subset", lessons=(Lesson(0, 0, 1),)), Work(A, "test")]
+    ours, theirs = (outcomes(questions, engine, ranks, works) for engine in ("builtin", "vllm"))
+    assert [bool(each.error) for each in theirs] == [work.weights is NAN for work in works]
+    assert theirs[0].answers != theirs[1].answers
+    assert theirs[0].cut_off
+    assert theirs[-2].gradient
+    assert [replace(each, error=None) for each in theirs] == [
+        replace(each, error=None) for each in ours
+    ]
+
+
+def test_every_listed_type_of_model_writes_and_reads_as_transformers_does(tmp_path):
+    with started([sys.executable, "-m", "tests.vllm_types", tmp_path]) as process:
+        out, errors = process.communicate()
+    assert process.returncode == 0, errors[-3000:]
+    assert out.endswith("all agree\n")
+
+
+def test_the_demo_has_the_same_optima_under_both_engines_and_stays_on_loopback(ray, tmp_path):
+    job = load_job(JOB_FILE).model_dump(mode="json", exclude_none=True)
+    job["optimizer"] |= {"population": 8, "generations": 3}
+    job["train"]["tasks"][0]["dataset"] = write_rows(tmp_path / "train.jsonl", demo_rows(96))
+    job["workers"] = {"count": 1, "engine": "builtin"}
+    ours = run_shared(job, tmp_path / "builtin")
+
+    job["workers"]["engine"] = "vllm"
+    trace = ["strace", "-f", "--seccomp-bpf", "-qq", "-o", tmp_path / "trace"]
+    trace += ["-e", "trace=connect,bind,sendto,sendmsg,sendmmsg", "-e", "signal=none"]
+    arguments = ("run", write_job(tmp_path, job), "--out", tmp_path / "vllm")
+    with command(*arguments, prefix=trace) as process:
+        out, errors = process.communicate()
+    assert process.returncode == 0, errors
+    theirs = json.loads((tmp_path / "vllm" / "result.json").read_text())
+    assert (ours.engine, theirs["engine"], "by vLLM" in out) == ("builtin", "vllm", True)
+    assert theirs["optima"] == ours.model_dump(mode="json")["optima"]
+    found = re.findall(r'(?:inet_addr\(|AF_INET6, )"([^"]+)"', (tmp_path / "trace").read_text())
+    assert "127.0.0.1" in found
+    assert set(found) <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}

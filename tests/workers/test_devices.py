@@ -1,0 +1,103 @@
+"""A rank on a GPU against one on the CPU. Without `make test-gpu`, the GPU is a stand-in."""
+
+import contextlib
+
+import numpy as np
+import pytest
+import torch
+
+from tests.devices import WANTED, labelled_gpu
+from tests.models import (
+    ARCHITECTURES,
+    DEMO_MODELS,
+    NEWER_ARCHITECTURES,
+    demo_rows,
+    demo_task,
+    make_family,
+    merge_plan,
+    question_plan,
+    random_weights,
+    stored_tensors,
+    write_rows,
+)
+from workers.methods import METHODS
+from workers.plan import Lesson, RankSettings, Work
+from workers.rank import Rank
+
+gpu = contextlib.nullcontext if WANTED == "cuda" else labelled_gpu
+
+
+@pytest.fixture(scope="module")
+def questions(tmp_path_factory):
+    rows = [row | {"options": [row["solution"], "1+1=2"]} for row in demo_rows(4)]
+    table = write_rows(tmp_path_factory.mktemp("table") / "rows.jsonl", rows)
+    written = demo_task(dataset=table, solution="solution", max_new_tokens=5)
+    chosen = demo_task(dataset=table, choices="options", answer="solution")
+    return question_plan([written], [written, chosen])
+
+
+def all_work(merge, questions, settings, folder):
+    rank = Rank(merge, questions, settings)
+    weights = random_weights(0, len(merge.sources) - 1, len(rank.merger.layout.groups))
+    scored = rank.score([Work(weights, "test")])
+    fitted = None
+    if METHODS[merge.method].slopes:
+        fitted = rank.score([Work(weights, "subset", lessons=(Lesson(0, 0, 1), Lesson(0, 1, 1)))])
+    rank.export(weights, folder)
+    return scored, fitted, stored_tensors(folder)
+
+
+def assert_alike_on_both(merge, questions, folder, sources="device"):
+    scored, fitted, tensors = all_work(merge, questions, RankSettings(), folder / "cpu")
+    with gpu():
+        settings = RankSettings("cuda", sources=sources)
+        got_scored, got_fitted, got_tensors = all_work(merge, questions, settings, folder / "gpu")
+    assert got_scored.error is None
+    assert got_scored == scored
+    torch.testing.assert_close(got_tensors, tensors, rtol=0, atol=0)
+    if fitted:
+        assert got_fitted.error is None
+        scale = np.abs(fitted.gradient).max()
+        np.testing.assert_allclose(got_fitted.gradient, fitted.gradient, atol=1e-3 * scale)
+
+
+@pytest.mark.parametrize("method", sorted(METHODS))
+def test_every_method_merges_scores_fits_and_exports_as_on_the_cpu(questions, tmp_path, method):
+    folders = DEMO_MODELS[:2] if method == "slerp" else DEMO_MODELS
+    merge = merge_plan(folders, method=method, density=0.5 if METHODS[method].thinning else 1.0)
+    assert_alike_on_both(merge, questions, tmp_path)
+
+
+def test_sources_in_host_memory_give_the_same(questions, tmp_path):
+    merge = merge_plan(DEMO_MODELS, density=0.5, normalize=True)
+    assert_alike_on_both(merge, questions, tmp_path, sources="host")
+
+
+# lfm2 takes the plain path, for its answers, its likelihoods and its gradient.
+@pytest.mark.parametrize("kind", ["gemma2", "lfm2"])
+def test_both_decoding_paths_keep_to_the_device(questions, tmp_path, kind):
+    folders = make_family(tmp_path, kind, **(ARCHITECTURES | NEWER_ARCHITECTURES)[kind])
+    assert_alike_on_both(merge_plan(folders), questions, tmp_path)
+
+
+@pytest.mark.parametrize("maker", ["arange", "zeros", "tensor"])
+def test_a_dropped_device_is_caught(questions, tmp_path, monkeypatch, maker):
+    real = getattr(torch, maker)
+    with gpu():
+        rank = Rank(merge_plan(DEMO_MODELS), questions, RankSettings("cuda"))
+        monkeypatch.setattr(torch, maker, lambda *args, device=None, **more: real(*args, **more))
+        works = [
+            Work(random_weights(0, 3, 7), "test", lessons=each) for each in ((), (Lesson(0, 0, 1),))
+        ]
+        try:
+            errors = [rank.score([work]).error for work in works]
+        except RuntimeError as error:
+            errors = [str(error)]
+    assert any("cuda" in (error or "") for error in errors)
+
+
+def test_cudnns_attention_is_off_on_a_gpu(questions):
+    torch.backends.cuda.enable_cudnn_sdp(True)
+    with gpu():
+        Rank(merge_plan(DEMO_MODELS), questions, RankSettings("cuda"))
+    assert not torch.backends.cuda.cudnn_sdp_enabled()

@@ -1,0 +1,128 @@
+"""Written answers and log-likelihoods by vLLM, under our own rules for when an answer is over."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+from workers.engine.engine import Engine
+from workers.engine.likelihood import Likelihood, Pair
+from workers.engine.prompts import NonFiniteOutput, Prompt, Tokens
+from workers.engine.vllm_instance import REMEDY, Instance
+from workers.stopwatch import Stopwatch
+
+_MOST_CHOICES = 128  # tokens whose log-probabilities one request may ask for
+_PROBE = "Tom has 12 apples and buys 30 more. How many apples does he have now? He has 42 apples."
+# Of the mean difference between log-probabilities, by the bytes of a weight.
+_TOLERANCES = {4: 0.02, 2: 0.5}
+
+
+class VllmEngine(Engine):
+    """Rows that are longer than the job's check foresaw are left to the live model."""
+
+    def __init__(
+        self,
+        model: PreTrainedModel,
+        tokenizer: PreTrainedTokenizerBase,
+        watch: Stopwatch,
+        instance: Instance,
+    ) -> None:
+        super().__init__(model, tokenizer, watch)
+        self._instance = instance
+        self._probe = tuple(tokenizer.encode(_PROBE))[: instance.context - 1]
+
+    def generate(
+        self, prompts: Sequence[Prompt], earlier: Sequence[Sequence[str]], batch_size: int
+    ) -> list[list[int]]:
+        if max(len(p.tokens) + p.max_new_tokens for p in prompts) > self._instance.context:
+            return super().generate(prompts, earlier, batch_size)
+        requests = [(p.tokens, {"max_tokens": p.max_new_tokens, "logprobs": 0}) for p in prompts]
+        written: list[list[int]] = [[] for _ in prompts]
+        with self._watch.phase("decode"), self._running(requests) as outputs:
+            for place, output in outputs:
+                new = output.outputs[0]
+                for token, logs in zip(new.token_ids, new.logprobs, strict=True):
+                    _finite(logs[token].logprob)
+                    written[place].append(token)
+                    if self.ending.is_finished(written[place], prompts[place]):
+                        self._instance.end([place])
+                        break
+        return written
+
+    def compare(self, pairs: Sequence[Pair], batch_size: int) -> list[Likelihood] | None:
+        longest = max(len(context) + len(continuation) for context, continuation in pairs)
+        if longest >= self._instance.context or not all(map(all, pairs)):
+            return super().compare(pairs, batch_size)
+        found = self._of_single_tokens([pair for pair in pairs if len(pair[1]) == 1])
+        longer = list(dict.fromkeys(pair for pair in pairs if pair not in found))
+        with self._running([_reading(sum(pair, ())) for pair in longer]) as outputs:
+            for place, output in outputs:
+                context, continuation = longer[place]
+                cells = zip(output.prompt_logprobs[len(context) :], continuation, strict=True)
+                read = [logs[token] for logs, token in cells]
+                total = sum(each.logprob for each in read)
+                found[longer[place]] = (total, all(each.rank == 1 for each in read))
+        if any(math.isnan(total) for total, _ in found.values()):
+            self._instance.wipe()
+        return [found[pair] for pair in pairs]
+
+    def _of_single_tokens(self, pairs: Sequence[Pair]) -> dict[Pair, Likelihood]:
+        """One pass over a context gives all its choices, and needs no logits within it."""
+        choices: dict[Tokens, list[int]] = {}
+        for context, (token,) in dict.fromkeys(pairs):
+            choices.setdefault(context, []).append(token)
+        asked = [(c, each[:_MOST_CHOICES]) for c, each in choices.items()]
+        requests = [(c, {"max_tokens": 1, "logprob_token_ids": each}) for c, each in asked]
+        found: dict[Pair, Likelihood] = {}
+        with self._running(requests) as outputs:
+            for place, output in outputs:
+                (context, tokens), new = asked[place], output.outputs[0]
+                for token in tokens:
+                    is_best = token == new.token_ids[0]
+                    found[context, (token,)] = (new.logprobs[0][token].logprob, is_best)
+        return found
+
+    @contextlib.contextmanager
+    def _running(
+        self, requests: Sequence[tuple[Tokens, dict[str, Any]]]
+    ) -> Iterator[Iterator[tuple[int, Any]]]:
+        instance = self._instance
+        try:
+            if instance.is_stale:
+                with self._watch.phase("merge"):
+                    instance.refresh()
+            if not instance.is_checked:
+                self._check()
+            with contextlib.closing(instance.run(requests)) as outputs:
+                yield outputs
+        except NonFiniteOutput:
+            instance.wipe()
+            raise
+
+    @torch.no_grad()
+    def _check(self) -> None:
+        """vLLM only logs a weight that it has not taken, so its first merge is held to ours."""
+        tokens = torch.tensor([self._probe], device=self._model.device)
+        logs = self._model(tokens).logits[0, :-1].log_softmax(dim=-1, dtype=torch.float32)
+        ours = logs.gather(1, tokens[0, 1:, None]).flatten().tolist()
+        _finite(sum(ours))
+        ((_, output),) = self._instance.run([_reading(self._probe)])
+        cells = zip(output.prompt_logprobs[1:], self._probe[1:], ours, strict=True)
+        gap = sum(abs(theirs[token].logprob - own) for theirs, token, own in cells) / len(ours)
+        if not gap <= _TOLERANCES[self._model.dtype.itemsize]:
+            raise ArithmeticError(
+                f"vLLM's log-probabilities differ from transformers' by {gap:.2g} a token. {REMEDY}"
+            )
+        self._instance.is_checked = True
+
+
+def _reading(tokens: Tokens) -> tuple[Tokens, dict[str, Any]]:
+    return tokens, {"max_tokens": 1, "prompt_logprobs": 0}
+
+
+def _finite(number: float) -> None:
+    if not math.isfinite(number):
+        raise NonFiniteOutput

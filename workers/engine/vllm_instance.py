@@ -1,0 +1,139 @@
+"""Start vLLM in a rank's process, and keep its copy of the weights level with the live model."""
+
+import math
+import os
+import socket
+import tempfile
+from collections.abc import Generator, Sequence
+from typing import Any
+
+import torch
+from transformers import PreTrainedConfig, PreTrainedModel
+
+from workers import activity
+from workers.engine import vllm_models
+from workers.engine.prompts import Tokens
+from workers.engine.slots import cache_shape, pass_tokens
+from workers.errors import InputError, describe
+from workers.plan import RankSettings
+
+REMEDY = "`workers: {engine: builtin}` does without vLLM."
+BLOCK = 32  # tokens in one page of the KV cache
+
+
+def cache_elements(config: PreTrainedConfig, batch_size: int, context: int) -> int:
+    """Return the size of a KV cache for a whole batch. vLLM keeps some pages for itself."""
+    layers, heads, _ = cache_shape(config)
+    pages = (batch_size + 1) * (math.ceil(context / BLOCK) + 2)
+    return 2 * layers * heads * vllm_models.head_size(config) * pages * BLOCK
+
+
+class Instance:
+    """One vLLM engine. The rank must be in its gang's process group, even if it is alone there."""
+
+    def __init__(self, model: PreTrainedModel, settings: RankSettings, rank: int) -> None:
+        self._model, self.context = model, settings.context
+        self.is_stale = True
+        self.is_checked = False
+        _confine(rank)
+        try:
+            with activity.reporting("starting vLLM"):
+                self._llm = _start(model, settings)
+        except Exception as error:
+            raise InputError(
+                f"workers.engine: vLLM could not start ({describe(error)}). {REMEDY}"
+            ) from error
+
+    def refresh(self) -> None:
+        """Take the live model's weights, and forget all that was computed with the old ones."""
+        tensors = vllm_models.served_tensors(self._model)
+        self._llm.collective_rpc("reload_weights", kwargs={"weights_iterator": tensors})
+        if not self._llm.reset_prefix_cache():
+            raise RuntimeError("vLLM would not empty its prefix cache")
+        self.is_stale = False
+
+    def wipe(self) -> None:
+        """Zero the KV cache. A NaN that is left there may outweigh the mask that hides it."""
+        self._llm.apply_model(_zero_caches)
+        self.is_stale = True
+
+    def run(
+        self, requests: Sequence[tuple[Tokens, dict[str, Any]]]
+    ) -> Generator[tuple[int, Any], None, None]:
+        """Yield each request's place and its new output, step by step, until it is over or ended.
+
+        A request is a prompt with its sampling parameters. Decoding is greedy, and vLLM knows
+        neither the text nor any end token.
+        """
+        from vllm import SamplingParams
+        from vllm.sampling_params import RequestOutputKind
+
+        engine = self._llm.llm_engine
+        fixed = {"temperature": 0, "detokenize": False, "ignore_eos": True}
+        try:
+            for place, (tokens, given) in enumerate(requests):
+                sampling = SamplingParams(**fixed, **given, output_kind=RequestOutputKind.DELTA)
+                engine.add_request(str(place), {"prompt_token_ids": list(tokens)}, sampling)
+            while engine.has_unfinished_requests():
+                activity.tick()
+                yield from ((int(output.request_id), output) for output in engine.step())
+        finally:
+            self.end(range(len(requests)))
+
+    def end(self, places: Sequence[int]) -> None:
+        self._llm.llm_engine.abort_request([str(place) for place in places])
+
+
+def _confine(rank: int) -> None:
+    """By default vLLM reports its use, looks for an outside address, and starts processes."""
+    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    os.environ.update(
+        VLLM_NO_USAGE_STATS="1",
+        DO_NOT_TRACK="1",
+        VLLM_HOST_IP="127.0.0.1",
+        GLOO_SOCKET_IFNAME=loopback,
+        VLLM_ENABLE_V1_MULTIPROCESSING="0",
+        RANK=str(rank),
+        LOCAL_RANK=str(rank),
+    )
+    os.environ.pop("VLLM_CPU_KVCACHE_SPACE", None)  # the memory plan sizes the cache
+    os.environ.setdefault("VLLM_LOGGING_LEVEL", "WARNING")
+
+
+def _start(model: PreTrainedModel, settings: RankSettings) -> Any:
+    from vllm import LLM
+    from vllm.platforms import current_platform
+
+    if current_platform.device_type != settings.device:
+        raise RuntimeError(f"this build of it does not run on the device {settings.device}")
+    cache = cache_elements(model.config, settings.batch_size, settings.context)
+    with tempfile.TemporaryDirectory(prefix="merge-service-vllm-") as folder:
+        vllm_models.served_config(model).save_pretrained(folder)
+        return LLM(
+            model=folder,
+            load_format="dummy",
+            dtype=settings.dtype,
+            skip_tokenizer_init=True,
+            generation_config="vllm",
+            # Each rank has a whole engine, in the process group that the gang has formed.
+            distributed_executor_backend="external_launcher",
+            max_model_len=settings.context,
+            max_num_seqs=settings.batch_size,
+            max_num_batched_tokens=pass_tokens(settings.batch_size),
+            max_logprobs=-1,
+            block_size=BLOCK,
+            kv_cache_memory_bytes=cache * model.dtype.itemsize,
+            # With the cache's size given, this only sets how much must be free at the start.
+            gpu_memory_utilization=0.01,
+            enable_prefix_caching=True,
+            # A row that has met a stop string must not be in the next pass already.
+            async_scheduling=False,
+            enforce_eager=settings.device == "cpu",
+            disable_log_stats=True,
+        )
+
+
+def _zero_caches(model: torch.nn.Module) -> None:
+    for module in model.modules():
+        if isinstance(cache := getattr(module, "kv_cache", None), torch.Tensor):
+            cache.zero_()

@@ -1,0 +1,85 @@
+"""Which models vLLM serves for us, and the config and tensors that it is given."""
+
+import copy
+import itertools
+import re
+from collections.abc import Iterator
+
+from torch import Tensor
+from transformers import PreTrainedConfig, PreTrainedModel
+from transformers.core_model_loading import revert_weight_conversion
+
+from workers.engine.packed import reach
+from workers.engine.slots import cache_shape
+from workers.models.layout import model_tensors
+
+# The tests hold each to the live model.
+MODEL_TYPES = frozenset(
+    {"gemma2", "gemma3_text", "granite", "llama", "mistral", "mixtral", "olmo2", "phi3", "qwen2"}
+    | {"qwen3", "qwen3_moe"}
+)
+# vLLM's kernels have these on every device.
+_HEAD_SIZES = (32, 64, 80, 96, 112, 128, 160, 192, 224, 256)
+_SPREAD = 4
+_PROJECTION = re.compile(r"self_attn\.([qkvo])_proj\.(weight|bias)")
+
+
+def obstacle(config: PreTrainedConfig, context: int) -> str:
+    """Say why vLLM does not serve this model with rows of so many tokens, or return ""."""
+    if config.model_type not in MODEL_TYPES:
+        return f"it is not used for models of type {config.model_type}"
+    if reach(config) < context or _rope_type(config) in ("longrope", "dynamic"):
+        return "it would treat this model's positions differently from transformers"
+    if head_size(config) not in _HEAD_SIZES:
+        return f"it has no kernel for attention heads of size {cache_shape(config)[2]}"
+    return ""
+
+
+def head_size(config: PreTrainedConfig) -> int:
+    """Return the size of an attention head as vLLM has it."""
+    return cache_shape(config)[2] * (_SPREAD if _is_spread(config) else 1)
+
+
+def served_config(model: PreTrainedModel) -> PreTrainedConfig:
+    config = copy.deepcopy(model.config)
+    config.architectures = [type(model).__name__]
+    config.__dict__.pop("auto_map", None)
+    if _is_spread(config):
+        config.head_dim = head_size(config)
+    return config
+
+
+def served_tensors(model: PreTrainedModel) -> Iterator[tuple[str, Tensor]]:
+    """Yield the live model's tensors under their names in a checkpoint, a module at a time."""
+    tensors, is_spread = model_tensors(model).items(), _is_spread(model.config)
+    for _, of_module in itertools.groupby(tensors, lambda item: item[0].rpartition(".")[0]):
+        named = {name: tensor.detach() for name, tensor in of_module}
+        # Only experts are held in another form than a checkpoint's.
+        if any(".mlp.experts." in name or ".mlp.gate." in name for name in named):
+            named = revert_weight_conversion(model, named)
+        for name, tensor in named.items():
+            yield name, _spread(name, tensor) if is_spread else tensor
+
+
+def _rope_type(config: PreTrainedConfig) -> str:
+    return str((getattr(config, "rope_parameters", None) or {}).get("rope_type", "default"))
+
+
+def _is_spread(config: PreTrainedConfig) -> bool:
+    is_plain = config.model_type in ("llama", "mistral", "mixtral")
+    return is_plain and cache_shape(config)[2] < 32 and _rope_type(config) == "default"
+
+
+def _spread(name: str, tensor: Tensor) -> Tensor:
+    """Make a toy's heads large enough for vLLM, with three zeros after each element.
+
+    Each element keeps its rotary frequency. Attention then divides by twice as much, which
+    queries of twice the size make up for, exactly.
+    """
+    found = _PROJECTION.search(name)
+    if not found or found.groups() == ("o", "bias"):
+        return tensor
+    rows = tensor.mT if found[1] == "o" else tensor
+    wide = rows.new_zeros((_SPREAD * len(rows), *rows.shape[1:]))
+    wide[::_SPREAD] = rows * 2 if found[1] == "q" else rows
+    return wide.mT if found[1] == "o" else wide
