@@ -31,7 +31,7 @@ def private_network(home):
     libc = ctypes.CDLL(None)
     with Path("/proc/thread-self/ns/net").open() as usual:
         if libc.unshare(_CLONE_NEWNET):
-            pytest.skip("needs the right to make namespaces")
+            pytest.skip("a private network needs root: `sudo make test-clusters`")
         try:
             subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
             # `ray start` reports once that its statistics are off.

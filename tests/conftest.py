@@ -1,8 +1,8 @@
-import contextlib
 import gc
 import os
 import subprocess
 import tempfile
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -39,17 +39,20 @@ def pytest_collection_modifyitems(items):
                 item.add_marker(pytest.mark.xdist_group(costly))
 
 
+def pytest_terminal_summary(terminalreporter):
+    """Give one line for each reason why tests were skipped. It says how to get them."""
+    skipped = terminalreporter.stats.get("skipped", [])
+    reasons = Counter(report.longrepr[2].removeprefix("Skipped: ") for report in skipped)
+    for reason, count in reasons.items():
+        terminalreporter.write_line(f"{count} skipped: {reason}")
+
+
 @pytest.fixture(scope="session")
 def ray():
     """The one Ray that all tests in this process share."""
-    from tests.warm.server import warm_workers
     from workers.cluster.launcher import local_ray
 
-    with warm_workers() as variables, contextlib.ExitStack() as stack:
-        with pytest.MonkeyPatch.context() as patch:
-            for name, value in variables.items():
-                patch.setenv(name, value)
-            stack.enter_context(local_ray())
+    with local_ray():
         import ray
 
         yield ray
@@ -101,8 +104,9 @@ def small_disk(tmp_path):
     """A file system of 16 MB."""
     disk = tmp_path / "disk"
     disk.mkdir()
-    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=16m", "none", disk]).returncode:
-        pytest.skip("needs the right to mount")
+    mount = ["mount", "-t", "tmpfs", "-o", "size=16m", "none", disk]
+    if os.geteuid() or subprocess.run(mount).returncode:
+        pytest.skip("mounting a small disk needs root: `sudo make test`")
     yield disk
     subprocess.run(["umount", "--lazy", disk], check=True)
 
@@ -111,5 +115,5 @@ def small_disk(tmp_path):
 def published_data():
     """The folder with MGSM and GSM8K as published, which are not part of this repository."""
     if "MERGE_SERVICE_TEST_DATA" not in os.environ:
-        pytest.skip("MERGE_SERVICE_TEST_DATA is not set")
+        pytest.skip("set MERGE_SERVICE_TEST_DATA to the files that CONTRIBUTING.md lists")
     return Path(os.environ["MERGE_SERVICE_TEST_DATA"])

@@ -1,6 +1,6 @@
 """The device that the workers' tests run on, and a stand-in for a GPU that needs none.
 
-MERGE_SERVICE_TEST_DEVICE is cpu by default, cuda for real GPUs, or labelled for the stand-in.
+MERGE_SERVICE_TEST_DEVICE is cpu by default, and cuda for real GPUs.
 """
 
 import contextlib
@@ -11,8 +11,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-WANTED = os.environ.get("MERGE_SERVICE_TEST_DEVICE", "cpu")
-DEVICE = "cpu" if WANTED == "cpu" else "cuda"
+DEVICE = os.environ.get("MERGE_SERVICE_TEST_DEVICE", "cpu")
 _CUDA = torch.device("cuda", 0)
 
 

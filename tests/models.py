@@ -212,7 +212,9 @@ def question_plan(train, test=(), subset=8, seed=0, tokenizer=None):
 
 
 def demo_task(name="test.jsonl", **settings):
-    defaults = {"dataset": str(DEMO / name), "prompt": "{question}\n", "max_new_tokens": 16}
+    defaults = {"dataset": str(DEMO / name), "prompt": "{question}\n"}
+    if "choices" not in settings:
+        defaults["max_new_tokens"] = 16
     return TableTask(**defaults | settings)
 
 

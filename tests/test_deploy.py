@@ -52,7 +52,7 @@ def test_the_launcher_file_fits_rays_schema():
 
 def test_compose_accepts_its_file():
     if not shutil.which("docker") or subprocess.run(["docker", "compose", "version"]).returncode:
-        pytest.skip("needs Docker Compose")
+        pytest.skip("checking compose.yaml needs Docker Compose")
     check = ["docker", "compose", "-f", DEPLOY / "compose.yaml", "--profile", "*", "config", "-q"]
     subprocess.run(check, env=os.environ | {"MERGE_SERVICE_TOKEN": "key"}, check=True)
 

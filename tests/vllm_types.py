@@ -26,12 +26,9 @@ SIZES = {"hidden_size": 128, "intermediate_size": 64, "head_dim": 32, "num_hidde
 WINDOW = {"sliding_window": 40}
 MIXED = WINDOW | {"layer_types": ["sliding_attention", "full_attention"]}
 SETTINGS = {
-    "gemma2": MIXED | {"attn_logit_softcapping": 5.0, "query_pre_attn_scalar": 16},
     "gemma3_text": MIXED,
     "llama": {"tie_word_embeddings": True},
     "mistral": WINDOW,
-    "mixtral": {"num_local_experts": 4},
-    "qwen3_moe": {"num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 64},
 }
 
 settings = RankSettings(DEVICE, batch_size=4, engine="vllm", context=96)
@@ -39,11 +36,13 @@ join_gang(settings, 0, 1, Path(sys.argv[1], "meeting"))
 tokenizer, draw = AutoTokenizer.from_pretrained(DEMO_MODELS[0]), random.Random(0)
 rows = [tuple(draw.randrange(4, 400) for _ in range(size)) for size in (3, 20, 35, 50, 70)]
 prompts = [Prompt(row, stops=(), max_new_tokens=12) for row in rows]
+alive = []
 pairs = [(row[:cut], row[cut:]) for row in rows for cut in (2, -1)]
-for kind in sys.argv[2:] or sorted(MODEL_TYPES):
+for kind in sorted(MODEL_TYPES):
     model = random_model(kind, **SIZES | SETTINGS.get(kind, {})).to(DEVICE).requires_grad_(False)
     assert not obstacle(model.config, settings.context), kind
     instance, watch = Instance(model, settings, 0), Stopwatch(model.device)
+    alive.append(instance)  # as it ends, an engine takes the process group with it
     ours, theirs = Engine(model, tokenizer, watch), VllmEngine(model, tokenizer, watch, instance)
     for _ in range(2):
         drafts = [[]] * len(prompts)
@@ -53,5 +52,9 @@ for kind in sys.argv[2:] or sorted(MODEL_TYPES):
         for parameter in model.parameters():
             parameter += 0.05 * torch.randn_like(parameter)
         instance.is_stale = True
-    print(kind, flush=True)
+
+# Weights that did not arrive are noticed before anything is scored.
+instance.is_stale = instance.is_checked = False
+with pytest.raises(ArithmeticError, match="differ from transformers"):
+    theirs.generate(prompts, drafts, 4)
 print("all agree")

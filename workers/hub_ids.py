@@ -20,3 +20,11 @@ def split_hub_id(key: str, name: str) -> tuple[str, str | None]:
             "would be read in its place. Work from another folder, or give the folder's path."
         )
     return repository, revision or None
+
+
+def model_folder(key: str, name: str) -> Path:
+    """Return the folder of a model that is not on the hub, or refuse a name that is no folder."""
+    if not (folder := Path(name)).is_dir():
+        fault = f"{folder} is a file" if folder.exists() else f"there is no folder {folder}"
+        raise InputError(f"{key}: {fault}. Give a model's folder, or a hub id such as owner/name.")
+    return folder

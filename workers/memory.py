@@ -111,11 +111,12 @@ class Footprint:
         scoring = pass_tokens(settings.batch_size) * (layer_elements(config) * width + logits)
         # It makes a layer anew while it takes that layer's weights.
         reloading = 2 * width * max(sum(slot.size for slot in each) for each in self.layout.stages)
+        head = config.vocab_size * config.hidden_size * is_tied(self.config)
         return replace(
             need,
             kv_cache=cache_elements(config, settings.batch_size, settings.context) * width,
             activations=max(scoring, reloading, beside_scoring),
-            engine=need.live_model + _VLLM_BYTES,
+            engine=need.live_model + head * width + _VLLM_BYTES,
             host=need.host + _VLLM_BYTES * on_gpu,
         )
 

@@ -42,3 +42,8 @@ def in_both_widths(stops: Iterable[str]) -> list[str]:
         found += [stop.replace("：", ":"), stop.replace(":", "：")]
         found.append(unicodedata.normalize("NFKC", stop))
     return list(dict.fromkeys(found))
+
+
+def bare(question: str) -> str:
+    """Return a question without its case, width and spacing, to tell whether two are the same."""
+    return "".join(unicodedata.normalize("NFKC", question).casefold().split())

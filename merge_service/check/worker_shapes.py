@@ -149,14 +149,18 @@ class Room:
 
     def _remedies(self, smallest: Shape) -> list[str]:
         settings, counts = smallest.settings, self._rank_counts()
-        variants = {"": settings}
+        engines = {"": settings}
         if settings.engine == "vllm":
-            variants["engine: builtin, "] = dataclasses.replace(settings, engine="builtin")
-        remedies = [
-            f"`workers: {{{key}ranks: {shape.ranks}, batch_size: {shape.settings.batch_size}}}`"
-            for key, variant in variants.items()
-            if (shape := next(filter(self._fits, _shapes(variant, _BATCH_SIZES, counts)), None))
-        ]
+            engines["engine: builtin, "] = dataclasses.replace(settings, engine="builtin")
+        remedies = []
+        for key, variant in engines.items():
+            as_wanted = dataclasses.replace(variant, sources=self._wanted.sources)
+            shapes = (
+                s for each in (as_wanted, variant) for s in _shapes(each, _BATCH_SIZES, counts)
+            )
+            if shape := next(filter(self._fits, shapes), None):
+                sizes = f"ranks: {shape.ranks}, batch_size: {shape.settings.batch_size}"
+                remedies.append(f"`workers: {{{key}{sizes}}}`")
         halved = Shape(dataclasses.replace(settings, dtype="bfloat16"), smallest.ranks)
         if self._fits(halved):
             remedies.append("`models: {dtype: bfloat16}`")

@@ -14,6 +14,7 @@ from merge_service.cli.exits import INTERRUPTED
 from merge_service.cli.process import prepare_process
 from merge_service.results import ErrorBody
 from merge_service.spec import parse_job
+from workers.cluster.warm import warm_workers
 from workers.errors import Findings, InputError, JobFailed
 
 
@@ -24,9 +25,11 @@ def main() -> None:
         threading.Thread(target=_stop_with_the_caller, daemon=True).start()
         findings = Findings()
         findings.problems += map(InputError, request["problems"])
-        from merge_service.run import run_job
+        with warm_workers():
+            from merge_service.run import run_job
 
-        reply = run_job(parse_job(request["job"]), Path(request["out"]), findings).model_dump_json()
+            result = run_job(parse_job(request["job"]), Path(request["out"]), findings)
+        reply = result.model_dump_json()
     except InputError as error:
         reply = ErrorBody.of(error).model_dump_json()
     except JobFailed as error:

@@ -3,13 +3,16 @@
 import contextlib
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from merge_service.cli.exits import FAILED, INTERRUPTED, fail
 from merge_service.cli.options import AsJson, DtypeOption, JobFile, RayAddress
 from workers.errors import Findings, InputError
+
+if TYPE_CHECKING:
+    from merge_service.spec import Job
 
 commands = typer.Typer()
 
@@ -25,6 +28,39 @@ def demo(
     from merge_service.demo import JOB_FILE
 
     _run(JOB_FILE, out or Path("runs", f"demo-{seed}"), seed=seed)
+
+
+@commands.command()
+def init(
+    base: Annotated[str, typer.Argument(help="The base model: a folder or a hub id.")],
+    finetunes: Annotated[list[str], typer.Argument(help="Its finetunes or LoRA adapters.")],
+    data: Annotated[
+        list[Path], typer.Option(help="A table of questions and answers. Repeat it for each task.")
+    ],
+    out: Annotated[Path, typer.Option(help="The job file to write.")] = Path("job.yaml"),
+    question: Annotated[str | None, typer.Option(help="The column of the questions.")] = None,
+    answer: Annotated[str | None, typer.Option(help="The column of the answers.")] = None,
+    prompt: Annotated[
+        str | None,
+        typer.Option(help="A plain prompt around {question}, in place of the chat template."),
+    ] = None,
+) -> None:
+    """Write a job file for these models and tables, with some questions held out to test on."""
+    from merge_service.starter import write_job
+    from merge_service.terminal.tables import print_warnings
+
+    # A shell leaves \n as two characters.
+    keys = {
+        "question": question,
+        "answer": answer,
+        "prompt": prompt and prompt.replace("\\n", "\n"),
+    }
+    with contextlib.redirect_stdout(sys.stderr):
+        given = {key: value for key, value in keys.items() if value is not None}
+        warnings = write_job([base, *finetunes], data, given, out)
+    print_warnings(warnings)
+    print(out.read_text(encoding="utf-8"))
+    print(f"That is {out}. Read it over, and then: merge-service run {out} --out runs/{out.stem}")
 
 
 @commands.command()
@@ -53,9 +89,8 @@ def check(
 
                 overview = Client().check(job_file)
             else:
-                from merge_service.job_file import load_job
-
-                job = load_job(job_file, findings := Findings())
+                # A script would rather have all problems than the first ones sooner.
+                job, findings = _load(job_file, looks_first=not as_json)
                 from merge_service.check.job import check_job, local_site
 
                 overview = check_job(job, local_site(out), findings).overview
@@ -103,11 +138,11 @@ def score(
     as_json: AsJson = False,
 ) -> None:
     """Score models on a job's tasks with no search, and say how long the job would take."""
-    from merge_service.job_file import load_job
     from merge_service.terminal.tables import print_scorecard, print_warnings
+    from workers.cluster.warm import warm_workers
 
-    job = load_job(job_file, findings := Findings())
-    with contextlib.redirect_stdout(sys.stderr):
+    job, findings = _load(job_file)
+    with contextlib.redirect_stdout(sys.stderr), warm_workers():
         from merge_service.score import score_job
 
         scorecard = score_job(job, models or [], subset, findings)
@@ -195,14 +230,28 @@ def serve(
         print("Stopped. Unfinished jobs go on at the next start.", file=sys.stderr)
 
 
-def _run(job_file: Path, out: Path, **changes: int) -> None:
+def _load(job_file: Path, looks_first: bool = True) -> tuple["Job", Findings]:
     from merge_service.job_file import load_job
-    from merge_service.terminal.tables import print_result
+    from merge_service.job_file.first_look import refuse_plain_mistakes
 
-    job = load_job(job_file, findings := Findings()).model_copy(update=changes)
+    job = load_job(job_file, findings := Findings())
+    if looks_first:
+        refuse_plain_mistakes(job, findings)
+    return job, findings
+
+
+def _run(job_file: Path, out: Path, **changes: int) -> None:
+    from merge_service.store.home import STORE_FILE
+    from merge_service.terminal.tables import print_result
+    from workers.cluster.warm import warm_workers
+
+    # A job that was begun there may read its tables by earlier rules.
+    job, findings = _load(job_file, looks_first=not (out.expanduser() / STORE_FILE).exists())
+    job = job.model_copy(update=changes)
     try:
         # Ray and some lm-eval tasks print, and stdout is for the result.
-        with contextlib.redirect_stdout(sys.stderr):
+        with contextlib.redirect_stdout(sys.stderr), warm_workers():
+            print("checking the job", flush=True)
             from merge_service.run import run_job
 
             result = run_job(job, out, findings)

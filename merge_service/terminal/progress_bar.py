@@ -1,4 +1,4 @@
-"""Progress on stderr: live on a terminal, and a plain line now and then anywhere else."""
+"""Progress on stderr: live on a terminal, and anywhere else a plain line when it has changed."""
 
 import threading
 import time
@@ -24,7 +24,9 @@ class _Display:
     def __init__(self) -> None:
         self._console = Console(stderr=True)
         self._live = Live(console=self._console, transient=True, refresh_per_second=4)
-        self._phase, self._next_line_at = "", 0.0
+        self._phase = ""
+        self._next_line_at = 0.0
+        self._standing: tuple[str, ...] = ()
 
     def __enter__(self) -> Self:
         if self._console.is_interactive:
@@ -36,14 +38,19 @@ class _Display:
             self._live.stop()
 
     def _draw(self, phase: str, doing: str, fraction: float, outlook: str, below: str = "") -> None:
-        """A new `phase` gets a line at once."""
+        """A new `phase` gets a line at once, and another `outlook` alone gets none."""
         figures = f"{fraction:.0%}" + (f", {outlook}" if outlook else "")
         if self._console.is_interactive:
             row = Table.grid(padding=(0, 1))
             row.add_row(Text(printable(doing)), ProgressBar(1, fraction, width=24), Text(figures))
             self._live.update(Group(row, Text(below, style="dim")) if below else row)
-        elif phase != self._phase or time.monotonic() >= self._next_line_at:
-            self._phase, self._next_line_at = phase, time.monotonic() + _SECONDS_BETWEEN_LINES
+            return
+        standing = (doing, f"{fraction:.0%}", below)
+        is_due = phase != self._phase or time.monotonic() >= self._next_line_at
+        if is_due and standing != self._standing:
+            self._phase = phase
+            self._standing = standing
+            self._next_line_at = time.monotonic() + _SECONDS_BETWEEN_LINES
             line = f"{printable(doing)}: {figures}" + (f", {below}" if below else "")
             self._console.out(line, highlight=False)
 

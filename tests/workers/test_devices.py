@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.devices import WANTED, labelled_gpu
+from tests.devices import DEVICE, labelled_gpu
 from tests.models import (
     ARCHITECTURES,
     DEMO_MODELS,
@@ -24,7 +24,7 @@ from workers.methods import METHODS
 from workers.plan import Lesson, RankSettings, Work
 from workers.rank import Rank
 
-gpu = contextlib.nullcontext if WANTED == "cuda" else labelled_gpu
+gpu = contextlib.nullcontext if DEVICE == "cuda" else labelled_gpu
 
 
 @pytest.fixture(scope="module")

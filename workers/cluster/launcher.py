@@ -17,6 +17,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from workers.cluster.reaper import reaped_folder
+from workers.cluster.warm import warm_workers
 from workers.errors import InputError, describe
 
 # Ray reads these when it is imported.
@@ -38,11 +39,11 @@ def local_ray() -> Iterator[None]:
         raise RuntimeError("Ray was imported before the launcher could confine it to loopback.")
     os.environ.update(_PRIVATE)
     os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
-    import ray
+    with reaped_folder() as home, warm_workers() as warm:
+        import ray
 
-    with reaped_folder() as home:
         try:
-            with _environment(confined_environment(home)), _neutral_start(str(home)):
+            with _environment(confined_environment(home) | warm), _neutral_start(str(home)):
                 ray.init(
                     address="local",
                     include_dashboard=False,

@@ -112,6 +112,8 @@ def _start(model: PreTrainedModel, settings: RankSettings) -> Any:
         return LLM(
             model=folder,
             load_format="dummy",
+            # Its other way to run a model patches the classes that the live model is made of.
+            model_impl="vllm",
             dtype=settings.dtype,
             skip_tokenizer_init=True,
             generation_config="vllm",

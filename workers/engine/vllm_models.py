@@ -1,23 +1,17 @@
 """Which models vLLM serves for us, and the config and tensors that it is given."""
 
 import copy
-import itertools
 import re
 from collections.abc import Iterator
 
 from torch import Tensor
 from transformers import PreTrainedConfig, PreTrainedModel
-from transformers.core_model_loading import revert_weight_conversion
 
 from workers.engine.packed import reach
 from workers.engine.slots import cache_shape
-from workers.models.layout import model_tensors
 
-# The tests hold each to the live model.
-MODEL_TYPES = frozenset(
-    {"gemma2", "gemma3_text", "granite", "llama", "mistral", "mixtral", "olmo2", "phi3", "qwen2"}
-    | {"qwen3", "qwen3_moe"}
-)
+# The tests hold each to the live model. Gemma 2, Mixtral and Qwen3-MoE fail there, on a CPU.
+MODEL_TYPES = frozenset({"gemma3_text", "granite", "llama", "mistral", "phi3", "qwen2", "qwen3"})
 # vLLM's kernels have these on every device.
 _HEAD_SIZES = (32, 64, 80, 96, 112, 128, 160, 192, 224, 256)
 _SPREAD = 4
@@ -44,21 +38,18 @@ def served_config(model: PreTrainedModel) -> PreTrainedConfig:
     config = copy.deepcopy(model.config)
     config.architectures = [type(model).__name__]
     config.__dict__.pop("auto_map", None)
+    # On a CPU, vLLM repacks the head, and a tied one would keep the weights that it began with.
+    config.tie_word_embeddings = False
     if _is_spread(config):
         config.head_dim = head_size(config)
     return config
 
 
 def served_tensors(model: PreTrainedModel) -> Iterator[tuple[str, Tensor]]:
-    """Yield the live model's tensors under their names in a checkpoint, a module at a time."""
-    tensors, is_spread = model_tensors(model).items(), _is_spread(model.config)
-    for _, of_module in itertools.groupby(tensors, lambda item: item[0].rpartition(".")[0]):
-        named = {name: tensor.detach() for name, tensor in of_module}
-        # Only experts are held in another form than a checkpoint's.
-        if any(".mlp.experts." in name or ".mlp.gate." in name for name in named):
-            named = revert_weight_conversion(model, named)
-        for name, tensor in named.items():
-            yield name, _spread(name, tensor) if is_spread else tensor
+    """Yield the live model's tensors one by one, a tied head too, under a checkpoint's names."""
+    is_spread = _is_spread(model.config)
+    for name, tensor in model.named_parameters(remove_duplicate=False):
+        yield name, _spread(name, tensor.detach()) if is_spread else tensor.detach()
 
 
 def _rope_type(config: PreTrainedConfig) -> str:
@@ -66,7 +57,7 @@ def _rope_type(config: PreTrainedConfig) -> str:
 
 
 def _is_spread(config: PreTrainedConfig) -> bool:
-    is_plain = config.model_type in ("llama", "mistral", "mixtral")
+    is_plain = config.model_type in ("llama", "mistral")
     return is_plain and cache_shape(config)[2] < 32 and _rope_type(config) == "default"
 
 

@@ -1,9 +1,9 @@
 """Find test questions that also stand in the training set."""
 
-import unicodedata
 from collections.abc import Iterator, Sequence
 
 from workers.evaluation.questions import BuiltTask
+from workers.prompt_text import bare
 from workers.spec import TableTask
 
 
@@ -37,4 +37,4 @@ def _rows(task: BuiltTask) -> Iterator[tuple[str, ...]]:
 def _plain(value: object) -> str:
     # A number or a list must not equal a table's question by accident.
     text = value if isinstance(value, str) else f"\0{value!r}"
-    return "".join(unicodedata.normalize("NFKC", text).casefold().split())
+    return bare(text)

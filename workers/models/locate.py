@@ -9,7 +9,7 @@ from typing import Any
 
 from workers.errors import FetchFailed, InputError
 from workers.hub import snapshots
-from workers.hub_ids import split_hub_id
+from workers.hub_ids import model_folder, split_hub_id
 from workers.models.companions import small_files
 from workers.plan import Source
 
@@ -79,12 +79,7 @@ def local_folder(source: Source) -> Path:
         source = _pinned(source)
         snapshots.fetch(source, small_files(source.files or ()))
         return snapshots.snapshot(source.location, str(source.revision))
-    if not (folder := Path(source.location)).is_dir():
-        fault = f"{folder} is a file" if folder.exists() else f"there is no folder {folder}"
-        raise InputError(
-            f"{source.key}: {fault}. Give a model's folder, or a hub id such as owner/name."
-        )
-    return folder
+    return model_folder(source.key, source.location)
 
 
 def at_hand(source: Source, names: Sequence[str]) -> list[str]:

@@ -53,9 +53,7 @@ def read_content(
 
     table = Table(task, warn)
     try:
-        rows = [_cells(place, row) for place, row in _rows(key, table) if not _is_empty(row)]
-        if not rows:
-            raise Unreadable("has no rows: a task needs at least one question.")
+        rows = read_cells(key, table)
         content = Posing(table, rows, rules).content()
         if (last := content.rows[-1].question).strip(" :").casefold() in _SUMS:
             raise Unreadable(
@@ -68,6 +66,14 @@ def read_content(
     except OSError as error:
         raise InputError(f"{start} cannot be read: {error.strerror}.") from None
     return content
+
+
+def read_cells(key: str, table: Table) -> list[Cells]:
+    """Return the rows as the file has them, but for the empty ones. It raises `Unreadable`."""
+    rows = [_cells(place, row) for place, row in _rows(key, table) if not _is_empty(row)]
+    if not rows:
+        raise Unreadable("has no rows: a task needs at least one question.")
+    return rows
 
 
 def _rows(key: str, table: Table) -> Rows:

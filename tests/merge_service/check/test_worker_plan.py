@@ -35,8 +35,8 @@ def paper(tmp_path_factory):
     return dataclasses.replace(job, footprint=footprint)
 
 
-def machine(gpus=0, gpu_gb=0, cpus=32, ram_gb=256):
-    return Node("id", "name", cpus, ram_gb * GB, gpus, gpu_gb * GB or None)
+def machine(gpus=0, gpu_gb=0, cpus=32, ram_gb=256, vllm=""):
+    return Node("id", "name", cpus, ram_gb * GB, gpus, gpu_gb * GB or None, vllm)
 
 
 def staff(job, *nodes, can_grow=False, **workers):
@@ -57,10 +57,10 @@ def test_each_of_four_gpus_holds_a_quarter_of_58_gb_and_one_model(paper):
         (machine(8, 80), {}, 2, 64),
         (machine(4, 48), {}, 4, 64),
         (machine(4, 40), {}, 4, 32),
-        (machine(1, 80), {}, 1, 16),
-        (machine(1, 24), {"sources": "host"}, 1, 32),
+        (machine(1, 85.9), {}, 1, 16),
+        (machine(1, 24), {"sources": "host"}, 1, 16),
         (machine(8, 80), {"ranks": 4}, 4, 64),
-        (machine(8, 80), {"batch_size": 8}, 1, 8),
+        (machine(8, 85.9), {"batch_size": 8}, 1, 8),
         (machine(8, 80), {"memory_gb": 40}, 8, 64),
     ],
 )
@@ -73,6 +73,43 @@ def test_the_fewest_ranks_with_the_largest_batch_are_chosen(
     assert plan.resources["GPU"] == 1
 
 
+def test_sources_go_to_the_host_where_nothing_else_fits_and_all_gpus_work(paper):
+    planned = staff(paper, machine(4, 24, ram_gb=128))
+    assert (planned.plan.settings.sources, planned.plan.ranks) == ("host", 4)
+    assert [note.partition(":")[0] for note in planned.notes] == ["workers.sources"]
+
+
+@pytest.mark.parametrize("gpu_gb", [24, 40, 48, 85.9, 141])
+def test_a_gpu_is_never_planned_to_the_brim(paper, gpu_gb):
+    plan = staff(paper, machine(1, gpu_gb)).plan
+    assert paper.footprint.need(plan.settings, 1).device <= 0.92 * gpu_gb * GB
+
+
+@pytest.mark.parametrize(
+    ("nodes", "workers", "engine", "note"),
+    [
+        ([machine(4, 80, vllm="cuda")], {}, "vllm", ""),
+        ([machine(4, 80, vllm="cuda")], {"engine": "builtin"}, "builtin", ""),
+        ([machine(4, 80)], {}, "builtin", ""),
+        ([machine(vllm="cpu")], {}, "builtin", ""),
+        ([machine(vllm="cpu")], {"engine": "vllm"}, "vllm", ""),
+        ([machine(4, 40, vllm="cuda")], {}, "builtin", "too little memory"),
+        ([machine(4, 80, vllm="cuda"), machine(4, 80)], {}, "builtin", "lacks it"),
+    ],
+)
+def test_vllm_is_taken_on_gpus_that_have_it_and_room_for_it(paper, nodes, workers, engine, note):
+    planned = staff(paper, *nodes, **workers)
+    assert planned.plan.settings.engine == engine
+    assert [note in each for each in planned.notes] == [True] * bool(note)
+
+
+def test_a_job_with_scores_keeps_its_engine_or_is_refused(paper):
+    nodes = [machine(4, 80, vllm="cuda")]
+    assert plan_workers(paper.with_engine("builtin"), nodes).plan.settings.engine == "builtin"
+    with pytest.raises(InputError, match=r"merge-service\[vllm\]"):
+        plan_workers(paper.with_engine("vllm"), [machine(4, 80)])
+
+
 def test_mixed_nodes_are_planned_for_the_smallest_gpu(paper):
     assert staff(paper, machine(8, 80), machine(4, 48), machine()).plan.ranks == 4
 
@@ -82,10 +119,14 @@ def test_mixed_nodes_are_planned_for_the_smallest_gpu(paper):
     [
         (
             machine(1, 24),
-            {},
-            r"sources 57.9, live model 14.5.*has 24.0 GB.*sources: host, ranks: 1",
+            {"batch_size": 64},
+            r"live model 14.5.*has 22.1 GB to plan with.*ranks: 1, batch_size: 16",
         ),
-        (machine(4, 48), {"ranks": 1}, r"would fit with `workers: \{ranks: 4, batch_size: 64\}`"),
+        (
+            machine(4, 48, ram_gb=32),
+            {"ranks": 1},
+            r"would fit with `workers: \{ranks: 4, batch_size: 64\}`",
+        ),
         (machine(1, 24, ram_gb=32), {"sources": "host"}, "of host memory and have 32.0 GB"),
         (machine(ram_gb=80), {}, "the machine has 80.0 GB.*dtype: bfloat16"),
         (machine(2, 80), {"ranks": 4}, "4 ranks need as many GPUs in one machine. It has 2"),
@@ -109,7 +150,7 @@ def test_what_is_chosen_or_suggested_does_fit(paper, gpus, gpu_gb, ranks):
         larger = float(re.search(r"GPUs of ([\d.]+) GB", str(error))[1]) + 0.05  # it is rounded
         choices = [*((gpu_gb, workers) for workers in keys), (larger, {"ranks": ranks})]
         # The live model alone takes 14.5 GB. With room for that, other keys would do.
-        assert (len(choices) > 1) == (gpu_gb >= 18)
+        assert (len(choices) > 1) == (gpu_gb >= 19)
     for size, workers in choices:
         plan = staff(paper, machine(gpus, size), **workers).plan
         assert paper.footprint.need(plan.settings, plan.ranks).device <= size * GB
@@ -121,7 +162,7 @@ def test_what_is_chosen_or_suggested_does_fit(paper, gpus, gpu_gb, ranks):
         (machine(8, 80), {}),
         (machine(4, 48), {}),
         (machine(4, 40), {}),
-        (machine(4, 34), {}),
+        (machine(4, 37), {}),
         (machine(1, 80), {}),
         (machine(1, 24), {"sources": "host"}),
     ],

@@ -41,7 +41,7 @@ def test_ctrl_c_while_ray_starts_leaves_no_process_behind(tmp_path):
         assert "Traceback" not in process.stderr.read()
 
 
-@pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
+@pytest.mark.skipif(not shutil.which("strace"), reason="tracing needs `apt install strace`")
 def test_run_goes_on_after_a_kill_and_stays_on_loopback(survivors, tmp_path):
     for name in ("workers.py", "optimizers.py"):
         (tmp_path / name).write_text("raise SystemExit('the wrong module was imported')")

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import tarfile
 
 import pytest
@@ -12,6 +13,9 @@ from tests.jobs import query, small_job
 from tests.models import DEMO_MODELS, demo_rows, load, write_rows
 from tests.services import TOKEN, holding
 
+pytestmark = pytest.mark.skipif(
+    not shutil.which("chromium"), reason="the dashboard needs a browser: `apt install chromium`"
+)
 MARKUP = '</script><a href="injected"><img class=injected src=x>%{x}'
 FINETUNE = "<a href='injected'>add<img class=injected>"
 VIEWS = ["optima", "recipes", "progress", "population", "answers", "landscape", "setup"]

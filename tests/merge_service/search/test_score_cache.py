@@ -1,9 +1,11 @@
 """What the workers are asked for: with a real store, and a rank in this process."""
 
 import contextlib
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
+import torch
 
 from merge_service.search.draft_sources import NEIGHBOURS, with_drafts
 from merge_service.search.history import History
@@ -13,6 +15,7 @@ from merge_service.search.score_cache import Scoring
 from merge_service.store.home import Home
 from tests.jobs import checked, query, small_job
 from tests.models import random_weights
+from workers.engine.engine import Engine
 from workers.plan import RankSettings
 from workers.rank import Rank
 
@@ -40,10 +43,11 @@ def scoring(job, rank, folder, asked, backwards=False, most=None):
             yield index, rank.score([works[index]])
 
     with Home(folder) as home, contextlib.suppress(KeyboardInterrupt):
-        jobs = home.store.jobs
-        job_id = jobs.ids()[0] if jobs.ids() else jobs.add(job.spec, job.fingerprints, job.overview)
+        jobs, version = home.store.jobs, job.strategy_version
+        add = partial(jobs.add, job.spec, job.fingerprints, job.overview, strategy_version=version)
+        job_id = jobs.ids()[0] if jobs.ids() else add()
         made = Scoring(job_id, job, home.store, SimpleNamespace(score=score), Progress())
-        yield made, History(home.store, job_id, len(job.layout.groups))
+        yield made, History(home.store, job_id, len(job.layout.groups), job.draft_reach)
 
 
 def test_drafts_are_the_same_whatever_the_order_and_the_interruptions(job, rank, tmp_path):
@@ -91,3 +95,37 @@ def test_the_hours_count_the_search_and_not_the_baselines(job, rank, tmp_path, m
         search(job, history, made, lambda: None)
     assert len(asked) == 5 + 21
     assert query(tmp_path, "SELECT search_seconds FROM jobs") == [(21 * 60,)]
+
+
+def test_auto_drafts_from_the_latest_answers_to_each_question(tmp_path):
+    job = small_job(tmp_path) | {"optimizer": {"name": "auto", "fit": "none", "population": 4}}
+    job["optimizer"]["generations"] = 7
+    job, asked = checked(job), []
+    rank = Rank(job.merge, job.questions, RankSettings())
+    with scoring(job, rank, tmp_path / "home", asked) as (made, history):
+        search(job, history, made, lambda: None)
+    # Of 40 questions, each generation is asked the next 16.
+    for work in asked:
+        questions = rank.score([work]).transcript.keys()
+        drafted = questions & {key for transcript in work.earlier for key in transcript}
+        assert len(drafted) == [0, 0, 8, 16, 16, 16, 16][work.turn]
+    assert query(tmp_path / "home", "SELECT min(generation) FROM transcripts") == [(4,)]
+
+
+def test_a_halved_batch_and_a_lost_kernel_become_warnings_of_the_job(job, tmp_path, monkeypatch):
+    rank = Rank(job.merge, job.questions, RankSettings(batch_size=8))
+    generate = Engine.generate
+
+    def cramped(engine, prompts, earlier, batch_size):
+        if batch_size > 2:
+            raise torch.OutOfMemoryError
+        return generate(engine, prompts, earlier, batch_size)
+
+    monkeypatch.setattr(Engine, "generate", cramped)
+    rank.merger.kernel.failure = "no compiler"
+    with scoring(job, rank, tmp_path, []) as (made, _):
+        made.generation(0, [random_weights(seed, 3, 5) for seed in range(2)])
+    with Home(tmp_path) as home:
+        warnings = home.store.jobs.status(home.store.jobs.ids()[0]).warnings
+    for part in ("batch size from 8 to 2", "without the fused kernel (no compiler)"):
+        assert sum(part in each.message for each in warnings) == 1

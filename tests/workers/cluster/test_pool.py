@@ -107,6 +107,14 @@ def test_a_worker_that_lacks_a_file_of_the_hub_tries_again_until_it_comes(plan, 
         assert score(pool, [GOOD])[0].score == 1.0
 
 
+def test_a_rank_that_lives_but_gets_nowhere_is_replaced(plan, folder):
+    with start(dataclasses.replace(plan, stall_timeout=3), 1, 1) as pool:
+        score(pool, [GOOD])
+        (folder / f"hold-{pool.workers[0].pids[0]}").touch()
+        assert score(pool, [GOOD])[0].score == 1.0
+        assert pool.workers[0].losses == 1
+
+
 class TestWithTwoWorkers:
     @pytest.fixture(scope="class")
     @staticmethod

@@ -15,6 +15,7 @@ from lm_eval.api.task import ConfigurableTask
 from lm_eval.models.huggingface import HFLM
 from lm_eval.tasks import TaskManager
 
+from tests.devices import DEVICE
 from tests.models import (
     DEMO_MODELS,
     cache_as_hub_dataset,
@@ -93,7 +94,7 @@ def task_folder(tmp_path_factory):
 
 def make_rank(tasks, folders=DEMO_MODELS, test=(), **plan):
     return Rank(
-        merge_plan(folders), question_plan(tasks, test, **plan), RankSettings(batch_size=10)
+        merge_plan(folders), question_plan(tasks, test, **plan), RankSettings(DEVICE, batch_size=10)
     )
 
 
@@ -176,7 +177,7 @@ def test_one_of_lm_evals_own_tasks_is_found_by_name(tmp_path):
 @pytest.mark.parametrize("name", ["written", "chosen"])
 def test_running_out_of_memory_halves_the_batch_and_changes_no_score(task_folder, name, request):
     plan = question_plan([NamedTask(task=name, include_path=str(task_folder))])
-    rank = Rank(merge_plan(DEMO_MODELS), plan, RankSettings(batch_size=64))
+    rank = Rank(merge_plan(DEMO_MODELS), plan, RankSettings(DEVICE, batch_size=64))
     work = [Work(CANDIDATES[0], "train")]
     sizes, most = [], 100
 
@@ -271,7 +272,7 @@ def test_a_task_that_cannot_be_scored_is_refused(task_folder, settings, message)
 def test_an_answer_is_cut_off_exactly_if_more_room_would_lengthen_it():
     def outcome(room):
         plan = question_plan([demo_task()], [demo_task(max_new_tokens=room)])
-        rank = Rank(merge_plan(DEMO_MODELS), plan, RankSettings())
+        rank = Rank(merge_plan(DEMO_MODELS), plan, RankSettings(DEVICE))
         return rank.score([Work(demo_weights(0.3, 0.3, 0.6), "test")])
 
     whole = outcome(16)

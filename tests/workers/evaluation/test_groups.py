@@ -12,6 +12,7 @@ from lm_eval.models.huggingface import HFLM
 from lm_eval.tasks import TaskManager
 
 from merge_service.strategies.evidence import Lead
+from tests.devices import DEVICE
 from tests.jobs import checked, run_shared, small_job
 from tests.models import (
     DEMO_MODELS,
@@ -89,7 +90,7 @@ def named(tmp_path_factory):
 
 def rank_for(*tasks):
     specs = [NamedTask(**task) for task in tasks]
-    return Rank(merge_plan(DEMO_MODELS), question_plan(specs, specs), RankSettings())
+    return Rank(merge_plan(DEMO_MODELS), question_plan(specs, specs), RankSettings(DEVICE))
 
 
 def test_a_group_scores_what_lm_eval_reports_for_it(named):

@@ -8,6 +8,7 @@ import pytest
 from lm_eval.models.utils import postprocess_generated_text
 from transformers import AutoTokenizer
 
+from tests.devices import DEVICE
 from tests.jobs import checked, job_on
 from tests.models import (
     DEMO_MODELS,
@@ -45,7 +46,7 @@ def ask(tmp_path):
         edit_json(base / "tokenizer_config.json", chat_template=template)
         plan = merge_plan([base, *DEMO_MODELS[1:]])
         questions = question_plan([demo_task(dataset=dataset, **task)], tokenizer=plan.sources[0])
-        rank = Rank(plan, questions, RankSettings())
+        rank = Rank(plan, questions, RankSettings(DEVICE))
         with mock.patch.object(
             Engine, "generate", autospec=True, side_effect=Engine.generate
         ) as generate:
@@ -154,6 +155,6 @@ def test_multiple_choice_takes_the_choice_that_the_model_finds_likeliest(tmp_pat
         expected.append("ABCD"[likeliest] == row["answer"])
     dataset = write_rows(tmp_path / "choices.jsonl", rows)
     task = TableTask(dataset=dataset, prompt="{question}\n", choices="options")
-    rank = Rank(merge_plan(DEMO_MODELS), question_plan([task]), RankSettings())
+    rank = Rank(merge_plan(DEMO_MODELS), question_plan([task]), RankSettings(DEVICE))
     assert list(rank.score([Work(demo_weights(0, 0, 1), "train")]).question_scores) == expected
     assert 0 < sum(expected) < len(rows)

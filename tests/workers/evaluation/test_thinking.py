@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
+from tests.devices import DEVICE
 from tests.jobs import checked, job_on
 from tests.models import merge_plan, question_plan, random_model, write_rows
 from workers.errors import InputError
@@ -81,7 +82,7 @@ def score(plan_for):
     def score(question, answer, *arguments, **keys):
         keys = {"max_new_tokens": 40, "scorer": "exact"} | keys
         plans = plan_for([{"question": question, "answer": answer}], *arguments, **keys)
-        return Rank(*plans, RankSettings()).score([Work([[1] * 4], "test")])
+        return Rank(*plans, RankSettings(DEVICE)).score([Work([[1] * 4], "test")])
 
     return score
 

@@ -1,0 +1,110 @@
+"""`merge-service init`: write a first job file from some models and tables."""
+
+import os
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from merge_service.job.names import task_names
+from merge_service.job_file import load_job, local_or_hub
+from merge_service.results import Problem
+from merge_service.spec import explain
+from merge_service.starter.columns import KEY, find_keys, read_rows
+from merge_service.starter.job_text import job_text
+from merge_service.starter.splitting import (
+    LEAST_TO_SPLIT,
+    keys_to_read_alike,
+    split_rows,
+    write_part,
+)
+from workers.errors import Findings, InputError, Problems, problems_in
+from workers.spec import TableTask
+from workers.tables import read_content
+
+# With references to learn from, and with the candidates' own right answers alone.
+_ANSWERS, _ANSWERS_WITHOUT_REFERENCES = 2000, 8000
+
+
+def write_job(
+    models: Sequence[str], tables: Sequence[Path], given: dict[str, Any], out: Path
+) -> list[Problem]:
+    """Write the job file, and beside it a folder with the tables' parts. Return the warnings.
+
+    `given` has the keys of a task that the user has chosen. Nothing is overwritten.
+    """
+    folder = out.absolute().with_name(f"{out.stem}-data")
+    if taken := next((path for path in (out, folder) if os.path.lexists(path)), None):
+        raise InputError(f"--out: {taken} exists. Remove it, or choose another name.")
+    if out.suffix.lower() == ".json":
+        raise InputError("--out: the job is written in YAML, so end its name in .yaml.")
+    located, findings = [local_or_hub(name, Path.cwd()) for name in models], Findings()
+    try:
+        folder.mkdir(parents=True)
+        try:
+            donor, tasks = _write_tasks(located, tables, given, folder, findings)
+        except BaseException:
+            shutil.rmtree(folder)
+            raise
+        names = [_as_seen_from(folder.parent, name) for name in located]
+        out.write_text(job_text(names, donor, tasks, _ANSWERS), encoding="utf-8")
+        if "own" in _checked_fits(out, findings):
+            text = job_text(names, donor, tasks, _ANSWERS_WITHOUT_REFERENCES)
+            out.write_text(text, encoding="utf-8")
+    except ValidationError as error:
+        raise explain(error.errors()[0], "The task") from None
+    except OSError as error:
+        raise InputError(f"--out: {error.filename} cannot be written: {error.strerror}.") from None
+    messages = dict.fromkeys(map(str, findings.warnings))
+    return [Problem.of(InputError(message)) for message in messages]
+
+
+def _write_tasks(
+    models: Sequence[str],
+    tables: Sequence[Path],
+    given: dict[str, Any],
+    folder: Path,
+    findings: Findings,
+) -> tuple[int, list[dict[str, Any]]]:
+    paths = [path.expanduser().absolute() for path in tables]
+    rows = [read_rows(path, given, findings) for path in paths]
+    found = [find_keys(path, cells, given) for path, cells in zip(paths, rows, strict=True)]
+    # Only now, so that a bad table is told at once.
+    from merge_service.starter.posing import Poser
+
+    poser, tasks = Poser(models, may_chat="prompt" not in given), []
+    names = task_names([TableTask(dataset=str(path.with_suffix(""))) for path in paths])
+    for path, cells, keys, name in zip(paths, rows, found, names, strict=True):
+        content = read_content(KEY, TableTask(dataset=str(path), **keys))
+        keys = poser.keys_for(keys, content, is_given="prompt" in given)
+        content = read_content(KEY, TableTask(dataset=str(path), **keys))
+        task, parts = {"name": name}, {}
+        for part, numbers in split_rows(content).items():
+            if numbers:
+                target = folder / f"{name.replace('/', '-')}.{part}.jsonl"
+                write_part(target, [cells[at] for at in numbers])
+                task[part], parts[target] = f"{folder.name}/{target.name}", numbers
+            else:
+                note = f"has under {LEAST_TO_SPLIT} questions, so none is held out to test on."
+                findings.add(f"{KEY}: {path} {note}", tolerated=True)
+        tasks.append(task | {"keys": keys_to_read_alike(parts, keys, content)})
+    return poser.donor, tasks
+
+
+def _as_seen_from(folder: Path, name: str) -> str:
+    """Write a model that lies under the job's folder by its relative path."""
+    return f"./{Path(name).relative_to(folder)}" if Path(name).is_relative_to(folder) else name
+
+
+def _checked_fits(job_file: Path, findings: Findings) -> tuple[str, ...]:
+    """Check the job, note its warnings, and return what each task is fitted on."""
+    from merge_service.check.job import check_job
+
+    try:
+        job = check_job(load_job(job_file), findings=findings)
+    except InputError as error:
+        last = InputError(f"{job_file} is written, but cannot run until that is mended.")
+        raise Problems([*problems_in(error), last]) from None
+    return job.material.fits

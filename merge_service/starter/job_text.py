@@ -1,0 +1,65 @@
+"""The text of a first job file, with a comment on each choice."""
+
+import json
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import yaml
+
+_WORD = re.compile(r"(?:\./|/)?[A-Za-z][\w./-]*", re.ASCII)
+_DEFAULTS = {"question": "question", "answer": "answer", "prompt": "{question}"}
+_REMARKS = {
+    "question": "the column of the questions",
+    "answer": "the column of the answers",
+    "choices": "the likeliest choice is the model's answer",
+    "prompt": "it should be the form that the finetunes were trained on",
+    "chat_template": "the tokenizer has one",
+    "stop": "an answer is one line",
+    "max_new_tokens": "a longer answer is cut off",
+}
+_SCORERS = {
+    "number": "the last number in an answer must be right",
+    "exact": "the whole answer must be the reference",
+    "math": "the final expression must equal the reference",
+}
+
+
+def job_text(
+    models: Sequence[str], donor: int, tasks: Sequence[dict[str, Any]], answers: int
+) -> str:
+    """Each task has its keys, and the paths of its parts under `train` and `test`."""
+    lines = ["models:", f"  base: {_scalar(models[0])}", "  finetunes:"]
+    lines += [f"    - {_scalar(name)}" for name in models[1:]]
+    if donor:
+        lines.append(f"  tokenizer: {_scalar(models[donor])}  # the base has no chat template")
+    lines += [
+        "optimizer: {name: auto}  # it fits the merge weights by gradient",
+        f"budget: {{answers: {answers}}}  # more answers take longer, and may find a better merge",
+        "train:",
+        "  tasks:",
+    ]
+    for number, task in enumerate(tasks, start=1):
+        lines += [f"    - &task{number}", f"      name: {_scalar(task['name'])}"]
+        lines.append(f"      dataset: {_scalar(task['train'])}")
+        for key, value in task["keys"].items():
+            remark = _SCORERS[value] if key == "scorer" else _REMARKS.get(key)
+            if _DEFAULTS.get(key) != value:
+                lines.append(f"      {key}: {_scalar(value)}" + (f"  # {remark}" if remark else ""))
+    tested = [
+        f"    - {{<<: *task{number}, dataset: {_scalar(task['test'])}}}"
+        for number, task in enumerate(tasks, start=1)
+        if "test" in task
+    ]
+    if tested:
+        lines += [
+            "test:  # held-out questions, with the same keys. They choose nothing.",
+            "  tasks:",
+        ]
+    return "\n".join([*lines, *tested, ""])
+
+
+def _scalar(value: Any) -> str:
+    if isinstance(value, str) and _WORD.fullmatch(value) and yaml.safe_load(value) == value:
+        return value
+    return json.dumps(value, ensure_ascii=False)

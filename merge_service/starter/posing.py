@@ -1,0 +1,62 @@
+"""Choose how questions are put to the model, and how long an answer may be."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from transformers import PreTrainedTokenizerBase
+
+from workers.evaluation.thinking import markers_of
+from workers.models.locate import locate
+from workers.models.pretrained import load_config, load_tokenizer
+from workers.plan import TableContent
+
+_WORKING_TOKENS, _THINKING_TOKENS = 256, 2048
+_FRAME_TOKENS = 64  # an allowance for the chat template, or for our own words around a question
+_ASK_FOR_A_BOX = "\nPut the final answer in \\boxed{}."
+
+
+class Poser:
+    """Knows the models' tokenizer and context. `donor` is the source that has the chat template."""
+
+    def __init__(self, models: Sequence[str], may_chat: bool) -> None:
+        keys = ["BASE", *["FINETUNE"] * (len(models) - 1)]
+        base, *finetunes = map(locate, keys, models)
+        self._tokenizer: PreTrainedTokenizerBase = load_tokenizer(base)
+        self.donor = 0
+        for at, source in enumerate(finetunes, start=1):
+            if may_chat and source.has_tokenizer and not self._tokenizer.chat_template:
+                tokenizer = load_tokenizer(source)
+                if tokenizer.chat_template:
+                    self._tokenizer, self.donor = tokenizer, at
+        self._chats = may_chat and bool(self._tokenizer.chat_template)
+        text = load_config(base).get_text_config()
+        self._context = getattr(text, "max_position_embeddings", None) or 2**20
+
+    def keys_for(
+        self, keys: dict[str, Any], content: TableContent, is_given: bool
+    ) -> dict[str, Any]:
+        """Return `keys` with the prompt and the limits. A prompt that `is_given` stays."""
+        keys, prompt = dict(keys), keys.get("prompt", "{question}")
+        if not is_given:
+            prompt += _ASK_FOR_A_BOX * (keys.get("scorer") == "math")
+            if content.form == "choice texts" and self._chats:
+                prompt += "\n{choices}\nAnswer with the letter alone."
+            elif not (self._chats or content.is_chat):
+                prompt = f"{prompt.replace('{question}', 'Question: {question}')}\nAnswer:"
+        keys["prompt"] = prompt
+        if self._chats:
+            keys["chat_template"] = True
+        if "choices" in keys:
+            return keys
+        answers = [answer for row in content.rows for answer in row.answers]
+        needed = self._longest([*answers, *(row.solution for row in content.rows)]) + 8
+        if keys["scorer"] != "exact":
+            needed = max(needed, _WORKING_TOKENS * (1 + (keys["scorer"] == "math")))
+        elif not (self._chats or any("\n" in answer for answer in answers)):
+            keys["stop"] = ["\n"]
+        needed += _THINKING_TOKENS * bool(self._chats and markers_of(self._tokenizer))
+        room = self._context - self._longest([row.question for row in content.rows])
+        return keys | {"max_new_tokens": max(1, min(needed, room - _FRAME_TOKENS))}
+
+    def _longest(self, texts: list[str]) -> int:
+        return max(map(len, self._tokenizer(texts, add_special_tokens=False)["input_ids"]))

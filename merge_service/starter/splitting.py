@@ -1,0 +1,58 @@
+"""Cut a table into questions to search on and questions to test on."""
+
+import json
+import random
+import typing
+from collections.abc import Sequence
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+from merge_service.starter.columns import KEY
+from workers.errors import InputError
+from workers.plan import TableContent
+from workers.prompt_text import bare
+from workers.spec import AnswerAs, TableTask
+from workers.tables import read_content
+from workers.tables.cells import Cells
+
+_TEST_SHARE, _MOST_TESTED = 0.2, 500
+LEAST_TO_SPLIT = 10
+
+
+def split_rows(content: TableContent) -> dict[str, list[int]]:
+    """Return the numbers of each part's rows. The choice depends on the questions alone."""
+    questions = [bare(row.question) for row in content.rows]
+    distinct = sorted(set(questions))
+    count = min(_MOST_TESTED, round(_TEST_SHARE * len(distinct)))
+    held = set(random.Random(0).sample(distinct, count * (len(distinct) >= LEAST_TO_SPLIT)))
+    return {
+        part: [at for at, question in enumerate(questions) if (question in held) == is_test]
+        for part, is_test in (("train", False), ("test", True))
+    }
+
+
+def write_part(path: Path, rows: Sequence[Cells]) -> None:
+    lines = (json.dumps(dict(cells.row), ensure_ascii=False, default=_plain) for cells in rows)
+    path.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
+
+
+def keys_to_read_alike(
+    parts: dict[Path, list[int]], keys: dict[str, Any], whole: TableContent
+) -> dict[str, Any]:
+    """Return `keys` with all that the parts need to be read just as the whole table was."""
+    # Which way answers name their choices may show only in the whole table.
+    ways = typing.get_args(AnswerAs) if "choices" in keys else ()
+    for trial in [keys, *(keys | {"answer_as": way} for way in ways)]:
+        try:
+            read = [read_content(KEY, TableTask(dataset=str(path), **trial)) for path in parts]
+        except InputError:
+            continue
+        wanted = [tuple(whole.rows[at] for at in numbers) for numbers in parts.values()]
+        if [each.rows for each in read] == wanted:
+            return trial
+    raise InputError(f"{KEY}: the table would be read differently in parts. Split it by hand.")
+
+
+def _plain(value: object) -> str:
+    return format(value, "f") if isinstance(value, Decimal) else str(value)

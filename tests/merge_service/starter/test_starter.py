@@ -1,0 +1,136 @@
+"""`init`: what it finds in tables and models, and that its job passes the check as written."""
+
+import csv
+import json
+import shutil
+
+import pytest
+from transformers import AutoTokenizer
+from typer.testing import CliRunner
+
+from merge_service.check.job import check_job
+from merge_service.cli import app
+from merge_service.job_file import load_job
+from merge_service.starter import write_job
+from tests.models import DEMO_MODELS, demo_rows, write_rows
+from workers.errors import InputError
+
+MODELS = list(map(str, DEMO_MODELS))
+ROWS = demo_rows(30)
+TEMPLATE = "{% for m in messages %}{{ m.content }}\n{% endfor %}"
+
+
+def started(tmp_path, rows, models=MODELS, name="table.jsonl", **given):
+    if name.endswith(".csv"):
+        with (tmp_path / name).open("w", newline="", encoding="utf-8-sig") as file:
+            writer = csv.DictWriter(file, rows[0], delimiter=";")
+            writer.writeheader()
+            writer.writerows(rows)
+    else:
+        write_rows(tmp_path / name, rows)
+    warnings = write_job(models, [tmp_path / name], given, tmp_path / "job.yaml")
+    return check_job(load_job(tmp_path / "job.yaml")), " ".join(w.message for w in warnings)
+
+
+def with_template(tmp_path, at):
+    folder = shutil.copytree(DEMO_MODELS[at], tmp_path / "chatty")
+    tokenizer = AutoTokenizer.from_pretrained(folder)
+    tokenizer.chat_template = TEMPLATE
+    tokenizer.save_pretrained(folder)
+    return [*MODELS[:at], str(folder), *MODELS[at + 1 :]]
+
+
+@pytest.mark.parametrize(
+    ("name", "reshape", "keys", "answers"),
+    [
+        ("a.jsonl", lambda r: r, {"scorer": "number"}, 2000),
+        (
+            "b.csv",
+            lambda r: {"id": 7, "Problem": r["question"], "Target": r["answer"]},
+            {"question": "Problem", "answer": "Target", "scorer": "number"},
+            8000,
+        ),
+        (
+            "no.jsonl",
+            lambda r: {"text": r["question"], "label": f"top {r['answer']} list"},
+            {"name": "no", "scorer": "exact", "stop": ["\n"]},
+            2000,
+        ),
+        (
+            "d.jsonl",
+            lambda r: {"instruction": "Add.", "input": r["question"], "output": r["answer"] / 2},
+            {"question": "instruction", "scorer": "number"},
+            None,
+        ),
+        (
+            "e.jsonl",
+            lambda r: {"context": r["question"], "question": "So?", "answer": r"\frac{1}{2}"},
+            {"scorer": "math"},
+            8000,
+        ),
+    ],
+)
+def test_columns_scorer_and_budget_follow_from_the_table(tmp_path, name, reshape, keys, answers):
+    job, _ = started(tmp_path, list(map(reshape, ROWS)), name=name)
+    for task in (*job.spec.train.tasks, *job.spec.test.tasks):
+        assert {key: getattr(task, key) for key in keys} == keys
+    assert answers in (None, job.spec.budget.answers)
+    assert (job.sizes["train"], job.sizes["test"]) == (24, 6)
+    assert any(row["question"] in job.prompt for row in ROWS)
+
+
+def test_no_row_is_lost_and_a_repeated_question_stays_in_one_part(tmp_path):
+    rows = ROWS + [row | {"question": f" {row['question']} "} for row in ROWS]
+    started(tmp_path, rows)
+    parts = [path.read_text().splitlines() for path in sorted(tmp_path.glob("job-data/*"))]
+    assert list(map(len, parts)) == [12, 48]
+    kept = [json.loads(line) for part in parts for line in part]
+    assert sorted(kept, key=repr) == sorted(rows, key=repr)
+
+
+def test_choices_are_read_in_each_part_as_in_the_whole(tmp_path):
+    # One row alone shows that the indices count from 0.
+    rows = [
+        {"question": row["question"], "options": ["x", "y", "z"], "label": min(at, 1 + at % 2)}
+        for at, row in enumerate(ROWS)
+    ]
+    job, _ = started(tmp_path, rows)
+    assert job.spec.test.tasks[0].answer_as == "index_from_0"
+
+
+@pytest.mark.parametrize("at", [0, 2])
+def test_a_chat_template_is_used_whichever_source_has_it(tmp_path, at):
+    rows = [
+        {"messages": [{"role": r, "content": str(row[c])} for r, c in turns]}
+        for row in ROWS
+        for turns in [[("user", "question"), ("assistant", "answer")]]
+    ]
+    job, _ = started(tmp_path, rows, with_template(tmp_path, at))
+    assert (job.merge.tokenizer, job.spec.train.tasks[0].chat_template) == (at, True)
+
+
+def test_the_command_takes_columns_and_a_prompt_and_overwrites_nothing(tmp_path):
+    table = write_rows(tmp_path / "t.jsonl", [{"q": r["question"], "a": r["answer"]} for r in ROWS])
+    arguments = ["init", *with_template(tmp_path, 0), "--data", table]
+    arguments += ["--out", str(tmp_path / "job.yaml")]
+    refused = CliRunner().invoke(app, arguments)
+    assert "has the columns q, a" in str(refused.exception)
+    assert not list(tmp_path.glob("job*"))
+
+    arguments += ["--question", "q", "--answer", "a", "--prompt", r"{question}\n"]
+    assert CliRunner().invoke(app, arguments).exit_code == 0
+    (task,) = load_job(tmp_path / "job.yaml").train.tasks
+    assert (task.prompt, task.chat_template) == ("{question}\n", False)
+    assert "exists" in str(CliRunner().invoke(app, arguments).exception)
+
+
+def test_a_tiny_table_is_not_split_and_that_is_said(tmp_path):
+    job, warnings = started(tmp_path, ROWS[:5])
+    assert (job.sizes["train"], job.sizes["test"]) == (5, 0)
+    assert "none is held out" in warnings
+
+
+def test_a_missing_model_leaves_nothing_behind(tmp_path):
+    with pytest.raises(InputError, match="FINETUNE: there is no folder"):
+        started(tmp_path, ROWS, [MODELS[0], str(tmp_path / "absent")])
+    assert [path.name for path in tmp_path.iterdir()] == ["table.jsonl"]

@@ -1,0 +1,24 @@
+"""Python runs this as it starts. One of Ray's workers hands its place to a warm fork, and waits."""
+
+import contextlib
+import json
+import os
+import socket
+import sys
+
+# Ray gives up on a worker that has not reported after a minute.
+_PATIENCE_SECONDS = 25
+
+if len(sys.orig_argv) > 1 and sys.orig_argv[1].endswith("default_worker.py"):
+    # If no fork answers, this process goes on and is the worker itself.
+    with contextlib.suppress(OSError, KeyError), socket.socket(socket.AF_UNIX) as fork:
+        fork.settimeout(_PATIENCE_SECONDS)
+        fork.connect(os.environ["MERGE_SERVICE_WARM"])
+        if fork.recv(1):
+            fork.settimeout(None)
+            socket.send_fds(fork, [b"!"], [1, 2])
+            start = [sys.orig_argv[1:], dict(os.environ), os.getcwd()]  # noqa: PTH109
+            fork.sendall(json.dumps(start).encode() + b"\n")
+            with contextlib.suppress(OSError):
+                fork.recv(1)
+            os._exit(0)
