@@ -30,11 +30,17 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5)
     repeats = parser.parse_args().repeats
     with tempfile.TemporaryDirectory() as scratch:
-        short, wrong = Path(scratch, "short.yaml"), Path(scratch, "wrong.yaml")
+        short, few, wrong = (Path(scratch, f"{name}.yaml") for name in ("short", "few", "wrong"))
         job = load_job(JOB_FILE).as_given()
         job["optimizer"] |= {"population": 4, "generations": 1}
         short.write_text(yaml.safe_dump(job))
         wrong.write_text(yaml.safe_dump(job | {"optimiser": {}}))
+        # Choosing among the optima and testing them takes 15,000 answers on the whole tables.
+        for section in ("train", "test"):
+            task, table = job[section]["tasks"][0], Path(scratch, f"{section}.jsonl")
+            table.write_bytes(b"\n".join(Path(task["dataset"]).read_bytes().splitlines()[:64]))
+            task["dataset"] = str(table)
+        few.write_text(yaml.safe_dump(job))
         seconds: dict[str, list[float]] = {}
         # The first turn fills the caches of the disk and of JAX, and does not count.
         for turn in range(repeats + 1):
@@ -43,6 +49,7 @@ def main() -> None:
                 IMPORT: ([sys.executable, "-c", IMPORT], 0),
                 "check on the demo": ([COMMAND, "check", JOB_FILE], 0),
                 "a run of four candidates": ([COMMAND, "run", short, "--out", out], 0),
+                "the same on tables of 64 rows": ([COMMAND, "run", few, "--out", f"{out}-few"], 0),
                 "a mistake in the job file": ([COMMAND, "run", wrong, "--out", Path(scratch)], 2),
             }
             for name, command in commands.items():
