@@ -16,8 +16,8 @@ from merge_service.client import Client
 DRAWN = {
     "optima": ".marks",
     "recipes": ".heat",
-    "progress": ".chart.low .js-fill",
-    "population": ".scatterlayer .point",
+    "progress": ".chart.low .columns",
+    "population": ".frame .point",
 }
 
 

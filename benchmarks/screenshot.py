@@ -1,4 +1,4 @@
-"""The README's picture: the report of a finished run, such as the demo's."""
+"""The tutorial's picture: the report of its run."""
 
 import argparse
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 from browser import chromium
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--run", type=Path, default=Path("runs/demo-0"))
+parser.add_argument("--run", type=Path, default=Path("runs/tutorial"))
 parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "docs/dashboard.png")
 arguments = parser.parse_args()
 

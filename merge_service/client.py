@@ -81,7 +81,7 @@ class Client:
         return [job for page in pages for job in page.jobs][:limit]
 
     def find(self, text: str) -> Status:
-        """The one job that has this name, or whose id starts so."""
+        """Return the one job that has this name, or whose id starts so."""
         if not text:
             raise InputError("Give a job's name or id: an empty one selects nothing.")
         page = self._service.get(JobPage, "/v1/jobs", match=text, order="newest", limit=10)
@@ -93,23 +93,28 @@ class Client:
         raise InputError(f"'{text}' fits {page.total} jobs. Give one's id, newest first: {listed}.")
 
     def status(self, job_id: str) -> Status:
+        """Return a job's state and progress."""
         return self._service.get(Status, f"/v1/jobs/{job_id}")
 
     def generations(self, job_id: str) -> list[Generation]:
+        """List the best and the median score of each generation."""
         pages = self._pages(GenerationPage, f"/v1/jobs/{job_id}/generations")
         return [generation for page in pages for generation in page.generations]
 
     def workers(self) -> list[WorkerStatus]:
+        """List the workers, each with its state."""
         return [w for page in self._pages(WorkerPage, "/v1/workers") for w in page.workers]
 
     def result(self, job_id: str, so_far: bool = False) -> Result:
+        """Return a job's result, or with `so_far` the best of one that has not ended."""
         return self._service.get(Result, f"/v1/jobs/{job_id}/result", so_far=so_far)
 
     def report(self, job_id: str) -> str:
-        """The HTML of the job's report."""
+        """Return the HTML of the job's report."""
         return b"".join(self._service.pieces(f"/v1/jobs/{job_id}/report", 0)).decode()
 
     def cancel(self, job_id: str) -> Status:
+        """Stop a job and free its devices. Its scores are kept."""
         return self._service.post(Status, f"/v1/jobs/{job_id}/cancel")
 
     def resume(
@@ -120,6 +125,7 @@ class Client:
         budget: dict[str, Any] | None = None,
         workers: dict[str, Any] | None = None,
     ) -> Status:
+        """Go on with a stopped job, or add generations to a finished one."""
         how = {"add_generations": add_generations, "finish": finish}
         body = {**how, "budget": budget, "workers": workers}
         return self._service.post(Status, f"/v1/jobs/{job_id}/resume", body)
@@ -146,6 +152,7 @@ class Client:
             time.sleep(1)
 
     def wait(self, job_id: str) -> Status:
+        """Wait for a job to end, and return its last status."""
         *_, last = self.watch(job_id)
         return last
 

@@ -157,7 +157,7 @@ class Rank:
 
     def _ask(self, questions: QuestionPlan, settings: RankSettings) -> None:
         tokenizer = load_tokenizer(self._tokenizer)
-        engine = self._vllm and VllmEngine(self.model, tokenizer, self._watch, self._vllm)
+        engine = VllmEngine(self.model, tokenizer, self._watch, self._vllm) if self._vllm else None
         responder = Responder(self.model, tokenizer, settings.batch_size, self._watch, engine)
         self._responder, self._batch_size = responder, settings.batch_size
         self.evaluator = Evaluator(questions, responder)

@@ -10,6 +10,7 @@ import csv
 import json
 import random
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 PROMPT = "Input: {question}\nOutput:"
@@ -55,17 +56,19 @@ def restaurants(data: Path, draw: random.Random) -> list[Row]:
 TASKS = {"intents": intents, "banking": banking, "restaurants": restaurants}
 
 
-def write_tables(data: Path, folder: Path, seed: int) -> None:
+def write_tables(
+    data: Path, folder: Path, seed: int, tasks: Iterable[str] = TASKS, sizes: dict[str, int] = ROWS
+) -> None:
     """Write `folder`/PART/TASK.jsonl. No question stands in two parts."""
-    for name, read in TASKS.items():
+    for name in tasks:
         draw = random.Random(f"{name} {seed}")
-        unique = {row[0].casefold(): row for row in read(data, draw)}
+        unique = {row[0].casefold(): row for row in TASKS[name](data, draw)}
         by_key: dict[str, list[dict[str, str]]] = {}
         for question, answer, key in unique.values():
             if len(question.split()) <= _MOST_WORDS:
                 by_key.setdefault(key, []).append({"question": question, "answer": answer})
         groups = draw.sample(list(by_key.values()), len(by_key))
-        for part, count in ROWS.items():
+        for part, count in sizes.items():
             rows: list[dict[str, str]] = []
             while len(rows) < count:
                 rows += groups.pop()

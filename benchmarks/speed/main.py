@@ -19,12 +19,14 @@ os.environ.update(JAX_PLATFORMS="cpu", TQDM_DISABLE="1", HF_HUB_DISABLE_PROGRESS
 import numpy as np
 import torch
 import workloads
+from engines import time_engines
 from growth import time_growth
 from layer import time_layer
 from ours import Searched, search
 from peer import Peer, Timed
 
 from merge_service.check.checked_job import CheckedJob
+from merge_service.check.job import check_job
 from merge_service.cli import quiet_libraries
 from merge_service.spec import parse_job
 from workers.cluster.launcher import local_ray
@@ -40,7 +42,7 @@ SEARCHES = {
     "choices": (workloads.choices, [4, 16, 64], 1),
     "solutions": (workloads.solutions, [1, 4, 16], 2),
 }
-PARTS = ["layer", *SEARCHES, "growth"]
+PARTS = ["layer", *SEARCHES, "engines", "growth"]
 
 
 def run_peer(ours: Searched, folder: Path, name: str) -> list[Timed]:
@@ -130,6 +132,9 @@ def main() -> None:
             print(f"{name}: Ray started in {time.perf_counter() - began:.1f} s")
             ours = search(parse_job(spec))
         report(ours, run_peer(ours, folder, name))
+    if "engines" in parts:
+        job = check_job(parse_job(workloads.written(folder, arguments.gsm8k)))
+        time_engines(job, arguments.threads, device)
     if "growth" in parts:
         time_growth(folder, arguments.gsm8k, arguments.threads, device)
 

@@ -32,7 +32,7 @@ class Link(BaseModel):
 
 @links.post("/jobs/{id}/exports/{export}/link", status_code=201)
 async def create_link(id: JobId, export: str, service: Service, request: Request) -> Link:
-    """A link to the export as a tar file."""
+    """A link to the export as a tar file. It needs no token, and works once within a minute."""
     if (state := get_export(id, export, service).state) != "succeeded":
         raise Conflict(f"The export has no files: it is {state}.")
     tickets, ticket, now = request.app.state.tickets, secrets.token_urlsafe(32), time.monotonic()

@@ -19,6 +19,7 @@ _HEADERS = {
     "frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-cache",  # the files must change with an upgrade
 }
 
 
@@ -31,6 +32,4 @@ async def dashboard() -> FileResponse:
 async def asset(name: str) -> FileResponse:
     if (path := assets().get(name)) is None:
         raise NotFound(f"The dashboard has no file '{name}'.")
-    # Our own small files must change with an upgrade. plotly's is large, and can lag a day.
-    caching = {"Cache-Control": "max-age=86400" if name == "plotly.min.js" else "no-cache"}
-    return FileResponse(path, media_type=_TYPES[path.suffix], headers=_HEADERS | caching)
+    return FileResponse(path, media_type=_TYPES[path.suffix], headers=_HEADERS)

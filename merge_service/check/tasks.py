@@ -93,7 +93,10 @@ def check_tasks(
     if job.train.subset < len(job.train.tasks):
         findings.add("train.subset: it must allow at least one question for each task.")
     for at in (at for at, task in enumerate(job.test.tasks) if task.floor is not None):
-        findings.add(f"test.tasks[{at}].floor: a test chooses nothing. Set it on a training task.")
+        findings.add(
+            f"test.tasks[{at}].floor: a test chooses nothing. Set it on a training task, and write "
+            "`floor: null` in a test task that copies that one's keys."
+        )
     for at, spec in enumerate(job.train.tasks):
         if isinstance(spec, TableTask) and not 0 <= (spec.floor or 0) <= 1:
             findings.add(f"train.tasks[{at}].floor: a table's score is a share, from 0 to 1.")

@@ -213,7 +213,9 @@ def serve(
     tasks: Annotated[
         Path | None,
         typer.Option(
-            help="A folder of lm-eval tasks that jobs may name.", exists=True, file_okay=False
+            help="A folder of lm-eval tasks that jobs may name. Every node needs it.",
+            exists=True,
+            file_okay=False,
         ),
     ] = None,
     keep_workers: Annotated[

@@ -103,7 +103,8 @@ def resume(
         bool, typer.Option("--finish", help="End the search, and score the best so far.")
     ] = False,
     budget: Annotated[
-        list[str] | None, typer.Option(metavar="KEY=VALUE", help="Change it, as in hours=40.")
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUE", help="Change it, as in hours=40 or hours=none."),
     ] = None,
     workers: Annotated[
         list[str] | None, typer.Option(metavar="KEY=VALUE", help="Change them, as in count=2.")

@@ -28,10 +28,9 @@ def make_report(store: Store, status: Status) -> str:
     modules = {
         name: _data_url("text/javascript", re.sub(r'(from|import) "\./', r'\1 "', _text(name)))
         for name in sorted(assets())
-        if name.endswith(".js") and name != "plotly.min.js"
+        if name.endswith(".js")
     }
     scripts = [
-        (' type="text/plain" id="plotly"', _text("plotly.min.js")),
         (' type="importmap"', json.dumps({"imports": modules})),
         (' type="module"', 'import "main.js";'),
     ]

@@ -4,6 +4,7 @@ import itertools
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import eq
 from pathlib import Path
 
 import numpy as np
@@ -40,12 +41,13 @@ class Expected:
         test = f"{engine} engine"
         if error := next(filter(None, (outcome.error for outcome in outcomes)), None):
             return judged(test, False, error, remedy)
-        written, chosen = [], []
+        written: list[bool] = []
+        chosen: list[bool] = []
         for got, wanted in zip(outcomes, itertools.cycle(self.scored)):
             assert wanted
             split = small_job.QUESTIONS
-            written += list(np.equal(got.answers[:split], wanted.answers[:split]))
-            chosen += list(np.equal(got.question_scores[split:], wanted.question_scores[split:]))
+            written += map(eq, got.answers[:split], wanted.answers[:split])
+            chosen += map(eq, got.question_scores[split:], wanted.question_scores[split:])
         detail = (
             f"{sum(written)} of {len(written)} written answers and {sum(chosen)} of {len(chosen)} "
             "choices are the CPU's"

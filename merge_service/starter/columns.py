@@ -14,10 +14,10 @@ from workers.tables.reading import CHAT_COLUMNS, Table, Unreadable, fold
 
 KEY = "--data"
 # The likelier names come first. A chat's or Alpaca's columns are found by the table's reader.
-_QUESTIONS = ("question", *CHAT_COLUMNS, "instruction", "problem", "prompt", "query", "input")
-_QUESTIONS += ("text", "sentence", "問題", "質問")
-_ANSWERS = ("answer", "answers", "answerkey", "target", "label", "output", "response")
-_ANSWERS += ("completion", "category", "solution", "答え", "解答", "回答")
+_QUESTIONS = ["question", *CHAT_COLUMNS, "instruction", "problem", "prompt", "query", "input"]
+_QUESTIONS += ["text", "sentence", "問題", "質問"]
+_ANSWERS = ["answer", "answers", "answerkey", "target", "label", "output", "response"]
+_ANSWERS += ["completion", "category", "solution", "答え", "解答", "回答"]
 _CHOICES = ("choices", "options", "endings")
 _CONTEXTS = ("context", "passage")
 # A number that may have a sign or a short unit, or that ends a worked solution.

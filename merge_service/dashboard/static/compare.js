@@ -1,6 +1,6 @@
 // Several jobs, by score against the answers that they generated.
 
-import { axis, chart, draw, plain } from "./charts.js";
+import { chart, draw } from "./charts.js";
 import { card, empty, fill, h, table } from "./dom.js";
 import { count, interval, score } from "./format.js";
 import { jobColour, shape } from "./palette.js";
@@ -14,7 +14,7 @@ export function comparePage(refresh) {
   const [figure, list] = [card(null, plot, h("p.muted", note)), h("div")];
   figure.hidden = true;
   const loaded = new Map();
-  let chosen, drawn;
+  let chosen;
 
   async function load(job) {
     const stand = `${job.id} ${job.state} ${job.generations}`;
@@ -52,24 +52,19 @@ export function comparePage(refresh) {
     const numbers = ["Best on the subset", "Answers", "Test", "95% interval"].map((title) => [title, "number"]);
     fill(list, card(null, table("Jobs to compare", [h("span.unseen", "Compare"), "Job", "State", ...numbers], jobs.map(row))));
     figure.hidden = !shown.length;
-    const stand = shown.map((each) => each.stand).join();
-    if (stand === drawn || figure.hidden) return;
-    await draw(plot, shown.flatMap(traces), { xaxis: axis("Answers generated", { rangemode: "tozero" }), yaxis: axis("Score", { hoverformat: ".3f" }), showlegend: true });
-    drawn = stand;
+    draw(plot, shown.flatMap(traces), { x: { title: "Answers generated", fromZero: true, isWhole: true }, y: { title: "Score" } });
   }
 
   return { element: h("div.stack", h("h1", "Compare"), figure, list), update };
 }
 
 function traces({ job, generations, result, best }, index) {
-  const [name, color] = [`${plain(job.name)} (${job.id.slice(0, 4)})`, jobColour(index)];
+  const [name, color] = [`${job.name} (${job.id.slice(0, 4)})`, jobColour(index)];
   let most = -Infinity;
   const y = generations.map((each) => (most = Math.max(most, each.best)));
   const x = generations.map((each) => each.answers);
-  const line = { name, legendgroup: job.id, x, y, mode: x.length > 1 ? "lines" : "markers", line: { color, width: 2, shape: "hv" } };
+  const line = { name, group: job.id, x, y, line: { color, stepped: true }, marker: x.length > 1 ? undefined : { color, size: 6 } };
   if (best?.test_score == null) return [line];
-  const [low, high] = best.test_interval;
-  const error_y = { array: [high - best.test_score], arrayminus: [best.test_score - low], color, thickness: 1.5 };
-  const marker = { color, size: 11, symbol: shape(index) };
-  return [line, { name: `${name}, test`, legendgroup: job.id, showlegend: false, x: [result.answers_generated], y: [best.test_score], mode: "markers", marker, error_y }];
+  const tested = { x: [result.answers_generated], y: [best.test_score], interval: best.test_interval };
+  return [line, { name: `${name}, test`, group: job.id, isUnlisted: true, ...tested, marker: { color, size: 11, symbol: shape(index) } }];
 }

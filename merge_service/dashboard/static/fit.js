@@ -1,6 +1,6 @@
 // The gradient steps of a job that fits: each cluster's objective against the examples so far.
 
-import { axis, chart, draw } from "./charts.js";
+import { chart, draw } from "./charts.js";
 import { card, h } from "./dom.js";
 import { clusterColour } from "./palette.js";
 import { source } from "./source.js";
@@ -24,11 +24,11 @@ export function fitCard(id) {
         name: `Cluster ${cluster}`,
         x: own.map((step) => (examples += step.examples)),
         y: own.map((_, at) => recent(at).reduce((sum, step) => sum + step.objective, 0) / recent(at).length),
-        mode: own.length > 40 ? "lines" : "lines+markers",
-        line: { width: 2, color: clusterColour(cluster) },
+        line: { color: clusterColour(cluster) },
+        marker: own.length > 40 ? undefined : { color: clusterColour(cluster), size: 6 },
       };
     });
-    await draw(plot, lines, { xaxis: axis("Examples"), yaxis: axis("Objective", { hoverformat: ".3f" }), showlegend: lines.length > 1 });
+    draw(plot, lines, { x: { title: "Examples", isWhole: true }, y: { title: "Objective" } });
   }
 
   return { element, update };

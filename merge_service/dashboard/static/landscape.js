@@ -1,6 +1,6 @@
 // Scores on the plane through three optima.
 
-import { axis, chart, draw } from "./charts.js";
+import { chart, draw } from "./charts.js";
 import { action, bar, card, choice, empty, fill, h, notice } from "./dom.js";
 import { count, listed, percent } from "./format.js";
 import { clusterColour, shape } from "./palette.js";
@@ -61,29 +61,26 @@ export function landscapeView(id, refresh) {
     fill(form, source.isLive ? request(data) : none);
     fill(heading, shown && standing(shown, all));
     for (const panel of panels) panel.element.hidden = !shown?.scores[panel.split];
-    for (const { split, plot, element } of panels) if (!element.hidden) await drawPlane(plot, shown, split);
+    for (const { split, plot, element } of panels) if (!element.hidden) drawPlane(plot, shown, split);
   }
 
   return view;
 }
 
-function drawPlane(plot, { id, x, y, scores, anchors }, split) {
+function drawPlane(plot, { x, y, scores, anchors }, split) {
   const known = Object.values(scores).flat(2).filter((value) => value != null);
-  const [zmin, zmax] = known.length ? [Math.min(...known), Math.max(...known)] : [0, 1];
-  const colorbar = { thickness: 12, outlinewidth: 0 };
-  const grid = { type: "heatmap", x, y, z: scores[split], zmin, zmax, colorscale: "Viridis", colorbar, hoverongaps: false, hovertemplate: "%{z:.3f}<extra></extra>" };
+  const shading = known.length ? [Math.min(...known), Math.max(...known)] : [0, 1];
   const corners = anchors.map((anchor) => ({
     name: `Cluster ${anchor.cluster}`,
     x: [anchor.x],
     y: [anchor.y],
-    mode: "markers",
-    hoverinfo: "name",
-    marker: { size: 17, color: clusterColour(anchor.cluster), symbol: shape(anchor.cluster), line: { color: "white", width: 2.5 } },
+    tips: [`Cluster ${anchor.cluster}`],
+    marker: { size: 17, color: clusterColour(anchor.cluster), symbol: shape(anchor.cluster), outline: "white" },
   }));
   const side = (title, lines) => {
     const half = (lines[1] - lines[0]) / 2;
-    return axis(title, { showgrid: false, range: [lines[0] - half, lines.at(-1) + half] });
+    return { title, range: [lines[0] - half, lines.at(-1) + half] };
   };
   const along = `Distance from cluster ${anchors[0].cluster} towards ${anchors[1].cluster}`;
-  return draw(plot, [grid, ...corners], { xaxis: side(along, x), yaxis: side("Distance across", y), uirevision: id });
+  draw(plot, [{ x, y, z: scores[split] }, ...corners], { x: side(along, x), y: side("Distance across", y), shading });
 }

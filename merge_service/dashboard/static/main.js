@@ -3,7 +3,6 @@
 // A page is `{element, update}`. `update` fetches and shows the present state, and is called again
 // every second or so. A page calls `refresh` to have that done at once.
 
-import { release } from "./charts.js";
 import { comparePage } from "./compare.js";
 import { empty, fill, h, problems } from "./dom.js";
 import { jobPage } from "./job.js";
@@ -43,7 +42,6 @@ function showHeader() {
 }
 
 function mount(next) {
-  release(main);
   page = next;
   main.replaceChildren(page.element);
   wake();

@@ -1,10 +1,11 @@
 // A generation's candidates in the search's two principal components.
 
-import { axis, chart, draw } from "./charts.js";
+import { chart, draw } from "./charts.js";
 import { card, choice, fill, h } from "./dom.js";
 import { percent, score } from "./format.js";
 import { clusterColour, shape, themed } from "./palette.js";
 import { numberSetting, remember, setting } from "./place.js";
+import { extent } from "./scales.js";
 import { source } from "./source.js";
 import { nothingYet } from "./waiting.js";
 
@@ -30,24 +31,18 @@ export function populationView(id, refresh) {
     fill(number, `${generation} of ${total}`);
     const shown = percent(page.explained[0] + page.explained[1]);
     fill(note, `These two directions hold ${shown} of the spread of the whole search, so points that look close may still differ.`);
-    const side = (index, range) => axis(`Component ${index + 1} (${percent(page.explained[index])})`, { range: padded(range) });
+    const side = (index, range) => ({ title: `Component ${index + 1} (${percent(page.explained[index])})`, range: extent(range) });
     const traces = colour() === "score" ? byScore(page) : byCluster(page.frames[0], overview);
-    await draw(plot, traces, { xaxis: side(0, page.x_range), yaxis: side(1, page.y_range), showlegend: colour() === "cluster" });
+    draw(plot, traces, { x: side(0, page.x_range), y: side(1, page.y_range), shading: colour() === "score" ? page.score_range : undefined });
   }
 
   return { element: h("div", missing, content), update };
 }
 
-function padded([low, high]) {
-  const margin = 0.08 * (high - low) || 1;
-  return [low - margin, high + margin];
-}
-
 function points(frame, indices, marker) {
   const pick = (key) => indices.map((index) => frame[key][index]);
-  const text = indices.map((index) => `${frame.score[index] == null ? "failed" : score(frame.score[index])}${frame.cluster[index] == null ? "" : `, cluster ${frame.cluster[index]}`}`);
-  const outline = { color: themed("muted"), width: 0.5 };
-  return { x: pick("x"), y: pick("y"), text, mode: "markers", hoverinfo: "text", marker: { size: 10, line: outline, ...marker } };
+  const tips = indices.map((index) => `${frame.score[index] == null ? "failed" : score(frame.score[index])}${frame.cluster[index] == null ? "" : `, cluster ${frame.cluster[index]}`}`);
+  return { x: pick("x"), y: pick("y"), tips, marker: { size: 10, outline: themed("muted"), ...marker } };
 }
 
 function byCluster(frame, overview) {
@@ -60,8 +55,7 @@ function byCluster(frame, overview) {
   );
 }
 
-function byScore({ frames: [frame], score_range: [cmin, cmax] }) {
+function byScore({ frames: [frame] }) {
   const symbol = frame.cluster.map((cluster) => shape(cluster ?? 0));
-  const colorbar = { title: { text: "Score" }, thickness: 12, outlinewidth: 0 };
-  return [points(frame, [...frame.x.keys()], { color: frame.score, colorscale: "Viridis", cmin, cmax, colorbar, symbol })];
+  return [points(frame, [...frame.x.keys()], { color: frame.score, symbol })];
 }

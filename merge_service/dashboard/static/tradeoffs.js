@@ -1,6 +1,6 @@
 // Of a job with several tasks: the merges that no other beats on all of them.
 
-import { axis, chart, draw, plain } from "./charts.js";
+import { chart, draw } from "./charts.js";
 import { card, choice, empty, fill, h, table } from "./dom.js";
 import { exportButton } from "./exporting.js";
 import { score } from "./format.js";
@@ -27,7 +27,6 @@ export function tradeoffsView(id, refresh) {
     fill(listing, frontTable(id, result, outlet));
 
     const placed = (models) => ({ x: models.map((each) => each.train_task_scores[across]), y: models.map((each) => each.train_task_scores[up]) });
-    const labelled = { textposition: "top center", cliponaxis: false, hoverinfo: "x+y+text" };
     // Baselines with the same scores share a label, as they would hide each other.
     const scored = result.baselines.filter((each) => each.train_task_scores.length);
     const piles = [...Map.groupBy(scored, (each) => String([across, up].map((at) => each.train_task_scores[at]))).values()];
@@ -35,30 +34,22 @@ export function tradeoffsView(id, refresh) {
       {
         name: "Baselines",
         ...placed(piles.map(([first]) => first)),
-        ...labelled,
-        mode: "markers+text",
-        textposition: "bottom right",
-        text: piles.map((pile) => plain(pile.map((each) => each.name).join(", "))),
-        textfont: { color: themed("muted") },
+        isUnlisted: true,
+        labels: piles.map((pile) => pile.map((each) => each.name).join(", ")),
+        labelsBelow: true,
         marker: { color: themed("muted"), symbol: "x", size: 9 },
       },
       {
         name: "Front",
         ...placed(front),
-        ...labelled,
-        mode: tasks.length === 2 ? "lines+markers+text" : "markers+text",
-        text: front.map((point, at) => (point.selected ? `${at} (selected)` : String(at))),
-        line: { color: themed("neutral"), width: 1.5, shape: "hv" },
+        isUnlisted: true,
+        labels: front.map((point, at) => (point.selected ? `${at} (selected)` : String(at))),
+        line: tasks.length === 2 ? { color: themed("neutral"), width: 1.5, stepped: true } : undefined,
         marker: { color: front.map((point) => clusterColour(point.cluster)), size: front.map((point) => (point.selected ? 16 : 11)) },
       },
     ];
-    const line = { color: themed("muted"), width: 1, dash: "dash" };
-    const floor = (along, other, at) =>
-      tasks[at].floor == null
-        ? []
-        : { type: "line", line, [`${along}0`]: tasks[at].floor, [`${along}1`]: tasks[at].floor, [`${other}ref`]: "paper", [`${other}0`]: 0, [`${other}1`]: 1 };
-    const titled = (at) => axis(plain(title(tasks[at])), { hoverformat: ".3f" });
-    await draw(plot, traces, { xaxis: titled(across), yaxis: titled(up), showlegend: false, shapes: [floor("x", "y", across), floor("y", "x", up)].flat() });
+    const rules = [{ x: tasks[across].floor }, { y: tasks[up].floor }].filter((rule) => (rule.x ?? rule.y) != null);
+    draw(plot, traces, { x: { title: title(tasks[across]) }, y: { title: title(tasks[up]) }, rules });
   }
 
   return { element: h("div", missing, content), update };

@@ -50,7 +50,7 @@ def enter(page, service, place="jobs"):
 def drawn(page, index=0):
     """A chart's traces, by name."""
     chart = page.locator(".chart").nth(index)
-    expect(chart.locator(".main-svg").first).to_be_visible()
+    expect(chart.locator(".frame svg").first).to_be_visible()
     return {
         trace.get("name"): trace
         for trace in json.loads(chart.evaluate("c => JSON.stringify(c.data)"))
@@ -149,7 +149,7 @@ def test_progress_and_population_draw_the_routes_numbers(page, service, job_id):
     assert line["y"][-1] == last.median
     assert drawn(page, 2)["OVI, in no cluster"]["y"] == [7] * 4 + [None] * 2
     expect(page.locator(".chart").first).to_contain_text("switch from OVI")
-    expect(page.locator(".legend").first).to_contain_text(FINETUNE)
+    expect(page.locator(".keys").first).to_contain_text(FINETUNE)
 
     page.get_by_role("link", name="Population").press("Enter")
     expect(page.locator("output")).to_have_text("6 of 6")
@@ -162,6 +162,58 @@ def test_progress_and_population_draw_the_routes_numbers(page, service, job_id):
     page.reload()
     expect(page.locator("output")).to_have_text("1 of 6")
     assert max(drawn(page)[None]["marker"]["color"]) == generations[0].best
+
+
+@pytest.mark.parametrize("width", [360, 1100])
+def test_no_label_of_the_front_is_cut_off_at_the_edge(page, service, two_tasks, width):
+    def lengthen(route):
+        result = route.fetch().json()
+        for at, baseline in enumerate(result["baselines"]):
+            baseline |= {
+                "name": "a long name " * (1 + at**2),
+                "train_task_scores": [at % 2, at // 2],
+            }
+        route.fulfill(json=result)
+
+    page.set_viewport_size({"width": width, "height": 700})
+    page.route(re.compile(r"/result(\?|$)"), lengthen)
+    enter(page, service, f"jobs/{two_tasks}/tradeoffs")
+    count = len(drawn(page)["Front"]["x"]) + 5
+    expect(page.locator(".frame .label")).to_have_count(count)
+    frame = page.locator(".frame").bounding_box()
+    for box in (label.bounding_box() for label in page.locator(".frame .label").all()):
+        for start, size in (("x", "width"), ("y", "height")):
+            assert frame[start] - 1 <= box[start] <= frame[start] + frame[size] - box[size] + 1
+
+
+def test_a_chart_tells_its_values_zooms_and_hides_a_trace(page, service, job_id):
+    generations = service.client.generations(job_id)
+    enter(page, service, f"jobs/{job_id}/progress")
+    chart = page.locator(".chart").first
+    points = chart.locator(".frame .point")
+    expect(points).to_have_count(2 * len(generations))
+
+    def centre(at):
+        box = points.nth(at).bounding_box()
+        return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+
+    points.first.scroll_into_view_if_needed()
+    page.mouse.move(*centre(2))
+    expect(chart.locator(".tip")).to_contain_text("Generation 3")
+    told = re.search(r"Best: ([\d.]+)", chart.locator(".tip").inner_text())[1]
+    assert float(told) == pytest.approx(generations[2].best, abs=0.00051)
+    heights = [centre(at)[1] for at in range(len(generations))]
+    assert heights.index(min(heights)) == max(range(6), key=lambda at: generations[at].best)
+
+    (left, top), (right, _) = centre(2), centre(3)
+    page.mouse.down()
+    page.mouse.move(right, top)
+    page.mouse.up()
+    assert centre(3)[0] - centre(2)[0] > 5 * (right - left)
+    page.mouse.dblclick(left, top)
+    assert centre(2) == pytest.approx((left, top), abs=1)
+    chart.get_by_role("button", name="Median").click()
+    expect(points).to_have_count(len(generations))
 
 
 def test_answers_stand_side_by_side_as_text(page, service, job_id):
@@ -192,7 +244,7 @@ def test_a_landscape_is_scored_and_the_report_has_every_view(page, service, job_
     page.context.set_offline(True)
     page.goto((tmp_path / "report.html").as_uri())
     check_optima(page, service.client.result(job_id))
-    shown = [".marks", ".heat", ".bars .point", ".scatterlayer .point", ".tile", ".hm", ".facts"]
+    shown = [".marks", ".heat", ".columns", ".frame .point", ".tile", ".frame .grid", ".facts"]
     for view, selector in zip(VIEWS, shown, strict=True):
         page.get_by_role("link", name=view.capitalize(), exact=True).click()
         expect(page.locator(selector).first).to_be_attached()
@@ -215,7 +267,7 @@ def test_jobs_are_compared_and_adapols_split_is_shown(page, service, job_id, tmp
     service.client.wait(other)
     enter(page, service, f"compare?jobs={job_id}")
     page.get_by_role("row").filter(has_text=other).get_by_role("checkbox").check()
-    expect(page.locator(".legendtext")).to_have_text(
+    expect(page.locator(".keys button")).to_have_text(
         [f"{MARKUP} ({job_id[:4]})", f"small ({other[:4]})"]
     )
     traces, result = drawn(page), service.client.result(other)
