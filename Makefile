@@ -10,7 +10,7 @@ CORE_TESTS := tests/workers/{engine,saving,test_devices.py} \
 	tests/workers/merging/test_gradients.py tests/workers/models \
 	tests/merge_service/{doctor,test_run.py,api/test_access.py}
 
-.PHONY: install install-runtime install-vllm demo test test-runtime test-vllm test-gpu test-tutorial test-clusters lint docs bench
+.PHONY: install install-runtime install-vllm demo test test-runtime test-vllm test-gpu test-slow test-clusters lint docs bench
 
 install: .venv/installed
 
@@ -47,10 +47,10 @@ demo: install-runtime
 	@$(BIN)/merge-service demo
 
 test: install
-	$(BIN)/$(PYTEST) -m "not (cluster or tutorial)"
+	$(BIN)/$(PYTEST) -m "not (cluster or slow)"
 
-test-tutorial: install
-	$(BIN)/pytest -m tutorial
+test-slow: install
+	$(BIN)/$(PYTEST) -m slow
 
 # Beside the engine's tests, the core's run here at the low end of the libraries' ranges.
 test-vllm: install-vllm

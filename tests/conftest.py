@@ -37,6 +37,8 @@ def pytest_collection_modifyitems(items):
         for costly in ("ray", "survivors"):
             if costly in item.fixturenames:
                 item.add_marker(pytest.mark.xdist_group(costly))
+        if "survivors" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_terminal_summary(terminalreporter):

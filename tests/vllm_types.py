@@ -18,6 +18,8 @@ from workers.engine.prompts import Prompt
 from workers.engine.vllm_engine import VllmEngine
 from workers.engine.vllm_instance import Instance
 from workers.engine.vllm_models import MODEL_TYPES, obstacle
+from workers.errors import EngineFailed
+from workers.evaluation.lm_adapter import is_out_of_memory
 from workers.plan import RankSettings
 from workers.rank import join_gang
 from workers.stopwatch import Stopwatch
@@ -57,4 +59,16 @@ for kind in sorted(MODEL_TYPES):
 instance.is_stale = instance.is_checked = False
 with pytest.raises(ArithmeticError, match="differ from transformers"):
     theirs.generate(prompts, drafts, 4)
+instance.is_checked = True
+
+
+def out_of_memory():
+    raise torch.OutOfMemoryError("CUDA out of memory")
+
+
+# A pass that has failed is never tried again on the same cache, with a smaller batch.
+instance._llm.llm_engine.step = out_of_memory
+with pytest.raises(EngineFailed) as raised:
+    theirs.generate(prompts, drafts, 4)
+assert not is_out_of_memory(raised.value)
 print("all agree")

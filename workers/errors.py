@@ -73,6 +73,10 @@ class ExportFailed(Exception):
     """A model could not be written. The worker that merged it is unharmed."""
 
 
+class EngineFailed(Exception):
+    """A rank's engine can no longer be trusted, so its worker must be rebuilt."""
+
+
 class Stopped(Exception):
     """The work was called off from outside. Nothing has failed."""
 

@@ -207,6 +207,7 @@ class Node:
     gpu_memory: int | None = None
     # The device that its vLLM is built for. It is "" without one, and None if that is unknown.
     vllm: str | None = None
+    has_bfloat16: bool = True  # GPUs from before Ampere only emulate it
 
 
 @dataclass

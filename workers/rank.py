@@ -16,7 +16,7 @@ from workers.drivers import why_no_gpu
 from workers.engine.learning import Learner
 from workers.engine.vllm_engine import VllmEngine
 from workers.engine.vllm_instance import Instance
-from workers.errors import ExportFailed, InputError, describe
+from workers.errors import EngineFailed, ExportFailed, InputError, describe
 from workers.evaluation.evaluator import Evaluator
 from workers.evaluation.lessons import Lessons
 from workers.evaluation.lm_adapter import Responder, is_out_of_memory
@@ -176,7 +176,7 @@ class Rank:
 
 def _failure(error: Exception) -> Outcome:
     """Fail the work and not the worker, whose gang is still in step. A device's fault is raised."""
-    if is_out_of_memory(error) or isinstance(error, torch.AcceleratorError):
+    if is_out_of_memory(error) or isinstance(error, torch.AcceleratorError | EngineFailed):
         raise error
     logger.error("A candidate could not be scored", exc_info=error)
     return Outcome(error=describe(error))

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from families import make_family
+from micro import merge_keys
 
 from merge_service.check.checked_job import CheckedJob
 from workers.engine.objective import scaled_objective
@@ -79,7 +80,7 @@ class Lab:
         base, *finetunes = (str(self._folder.absolute() / name) for name in self.family.sources)
         task = {"dataset": str(table.absolute()), "scorer": "exact", "max_new_tokens": 1}
         job = {"models": {"base": base, "finetunes": finetunes}, "train": {"tasks": [task]}}
-        return job | {"merge": vars(model.grouping)}
+        return job | {"merge": merge_keys(model.grouping)}
 
 
 class LabPool:

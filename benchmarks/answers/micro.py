@@ -103,3 +103,8 @@ class Micro:
         PreTrainedTokenizerFast(tokenizer_object=tokenizer, eos_token="</s>").save_pretrained(
             folder
         )
+
+
+def merge_keys(grouping: Grouping) -> dict:
+    """Return the keys of a job's section `merge` for this grouping."""
+    return {key: getattr(grouping, key) for key in ("layers_per_group", "split_attention")}

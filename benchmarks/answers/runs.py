@@ -11,6 +11,7 @@ import torch
 from families import TRAIN
 from fixed import GENERATIONS, POPULATION, search_fixed
 from lab import Lab, LabPool
+from micro import merge_keys
 
 sys.path.append(str(Path(__file__).parents[1]))
 from in_process import OneRank, search_here, with_seed
@@ -41,7 +42,7 @@ class Setting:
         optimizer = {"name": self.optimizer, "init_range": start, "fit": self.fit}
         if self.subset:
             optimizer |= {"population": POPULATION, "generations": GENERATIONS}
-        grouping = {"merge": vars(self.grouping)} if self.grouping else {}
+        grouping = {"merge": merge_keys(self.grouping)} if self.grouping else {}
         return {"optimizer": optimizer, "budget": {"answers": self.answers}, **grouping}
 
 

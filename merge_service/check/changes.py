@@ -9,7 +9,7 @@ from merge_service.store.jobs import StoredJob
 
 # They do not enter into a score, or only through a task's fingerprint.
 _FREE_SECTIONS = {"name", "workers", "budget"}
-_FREE_KEYS = {"name", "encoding", "stop", "truncate", "allow_overlap"}
+_FREE_KEYS = {"encoding", "stop", "truncate", "allow_overlap"}
 # A source or a table may move, as its fingerprint vouches for it.
 _LOCATIONS = {"base", "finetunes", "tokenizer", "dataset"}
 
@@ -45,7 +45,8 @@ def changed_content(before: Mapping[str, str], now: Mapping[str, str]) -> str | 
 
 def _differences(before: Any, now: Any, path: str) -> Iterator[str]:
     if isinstance(before, dict) and isinstance(now, dict):
-        for key in (key for key in before if key not in _LOCATIONS | _FREE_KEYS):
+        free = _LOCATIONS | _FREE_KEYS | ({"name"} if ".tasks[" in path else set())
+        for key in (key for key in before if key not in free):
             yield from _differences(before[key], now.get(key), f"{path}.{key}")
     elif isinstance(before, list) and isinstance(now, list) and len(before) == len(now):
         for index, pair in enumerate(zip(before, now, strict=True)):

@@ -20,7 +20,11 @@ def engines_for(
     # An export scores nothing.
     if wanted == "builtin" or not job.questions.train:
         return ["builtin"], ""
-    reason = obstacle(job.footprint.config, context_of(job))
+    reason, dtype = obstacle(job.footprint.config, context_of(job)), job.spec.models.dtype
+    if on_gpu and dtype in ("auto", "bfloat16") and not all(node.has_bfloat16 for node in nodes):
+        reason = reason or "it refuses bfloat16 on so old a GPU, which needs `dtype: float16`"
+    if dtype == "float16" and job.footprint.config.model_type == "gemma3_text":
+        reason = reason or "it refuses float16 for Gemma 3"
     if wanted == "auto":
         if not (on_gpu and any(node.vllm == device for node in nodes)):
             return ["builtin"], ""

@@ -13,8 +13,8 @@ from workers.memory import Need
 from workers.plan import Node, RankSettings
 
 _BATCH_SIZES = (64, 32, 16, 8, 4, 2, 1)
-# With less, the room that vLLM's copy of the model takes is worth more as a larger batch.
-_LEAST_VLLM_BATCH = 16
+# Below it, a larger batch is worth more than vLLM's copy of the model, or one more GPU.
+_LEAST_GOOD_BATCH = 16
 # The rest is for fragments, and for what the estimate misses.
 _PLANNED_SHARE_OF_A_GPU = 0.92
 
@@ -62,7 +62,9 @@ class Room:
         fitting = (list(filter(self._fits, shapes)) for shapes in [planned, *by_place])
         if not (shapes := next(filter(None, fitting), None)):
             raise InputError(self._refusal(by_place[-1][-1]))
-        shape = max(shapes, key=self._gpus_used)
+        # One more GPU is not worth a tiny batch on all the others.
+        least = min(_LEAST_GOOD_BATCH, max(each.settings.batch_size for each in shapes))
+        shape = max((s for s in shapes if s.settings.batch_size >= least), key=self._gpus_used)
         threads = wanted.threads or self._threads(shape.settings)
         return Shape(dataclasses.replace(shape.settings, threads=threads), shape.ranks)
 
@@ -78,7 +80,7 @@ class Room:
         if self._on_gpu and not self._wanted.ranks:
             gpus = sum(node.gpus for node in self._nodes)
             if (used := self._gpus_used(shape)) < gpus:
-                yield f"workers: the nodes' memory lets the job use only {used} of {gpus} GPUs."
+                yield f"workers: the nodes' sizes let the job use only {used} of {gpus} GPUs."
 
     def _shapes_with(self, sources: Literal["device", "host"]) -> Iterator[Shape]:
         wanted, dtype = self._wanted, self._job.spec.models.dtype
@@ -90,7 +92,7 @@ class Room:
                 engine=engine,
                 context=context_of(self._job) if engine == "vllm" else 0,
             )
-            least = 1 if engine == self._engines[-1] else _LEAST_VLLM_BATCH
+            least = 1 if engine == self._engines[-1] else _LEAST_GOOD_BATCH
             batches = [size for size in _BATCH_SIZES if size >= least]
             yield from _shapes(
                 settings,

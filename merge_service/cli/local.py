@@ -40,6 +40,9 @@ def init(
     out: Annotated[Path, typer.Option(help="The job file to write.")] = Path("job.yaml"),
     question: Annotated[str | None, typer.Option(help="The column of the questions.")] = None,
     answer: Annotated[str | None, typer.Option(help="The column of the answers.")] = None,
+    answer_as: Annotated[
+        str | None, typer.Option(help="How an answer names its choice, if that is unclear.")
+    ] = None,
     prompt: Annotated[
         str | None,
         typer.Option(help="A plain prompt around {question}, in place of the chat template."),
@@ -53,6 +56,7 @@ def init(
     keys = {
         "question": question,
         "answer": answer,
+        "answer_as": answer_as,
         "prompt": prompt and prompt.replace("\\n", "\n"),
     }
     with contextlib.redirect_stdout(sys.stderr):

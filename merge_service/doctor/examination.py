@@ -128,6 +128,9 @@ class _Examination:
         if self._node.vllm != device:
             detail = f"no build of vLLM for the device {device} is installed"
             return Finding(test="vllm engine", state="skipped", detail=detail)
+        if device == "cuda" and not self._node.has_bfloat16:
+            detail = "it is tested in bfloat16, which it refuses on so old a GPU"
+            return Finding(test="vllm engine", state="skipped", detail=detail)
         settings = replace(self._plan.settings, engine="vllm", context=small_job.LONGEST_ROW)
         try:
             with self._gang(replace(self._plan, settings=settings)) as gang:

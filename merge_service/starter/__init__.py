@@ -70,24 +70,29 @@ def _write_tasks(
 ) -> tuple[int, list[dict[str, Any]]]:
     paths = [path.expanduser().absolute() for path in tables]
     rows = [read_rows(path, given, findings) for path in paths]
-    found = [find_keys(path, cells, given) for path, cells in zip(paths, rows, strict=True)]
+    found = [
+        find_keys(path, cells, given, findings) for path, cells in zip(paths, rows, strict=True)
+    ]
     # Only now, so that a bad table is told at once.
     from merge_service.starter.posing import Poser
 
     poser, tasks = Poser(models, may_chat="prompt" not in given), []
+    tested: dict[str, bool] = {}
     names = task_names([TableTask(dataset=str(path.with_suffix(""))) for path in paths])
     for path, cells, keys, name in zip(paths, rows, found, names, strict=True):
         content = read_content(KEY, TableTask(dataset=str(path), **keys))
         keys = poser.keys_for(keys, content, is_given="prompt" in given)
         content = read_content(KEY, TableTask(dataset=str(path), **keys))
         task, parts = {"name": name}, {}
-        for part, numbers in split_rows(content).items():
+        for part, numbers in split_rows(content, tested).items():
             if numbers:
                 target = folder / f"{name.replace('/', '-')}.{part}.jsonl"
                 write_part(target, [cells[at] for at in numbers])
                 task[part], parts[target] = f"{folder.name}/{target.name}", numbers
+            elif part == "train":
+                raise InputError(f"{KEY}: an earlier table holds out all of {path}. Put it first.")
             else:
-                note = f"has under {LEAST_TO_SPLIT} questions, so none is held out to test on."
+                note = f"has under {LEAST_TO_SPLIT} questions of its own, so none is held out."
                 findings.add(f"{KEY}: {path} {note}", tolerated=True)
         tasks.append(task | {"keys": keys_to_read_alike(parts, keys, content)})
     return poser.donor, tasks

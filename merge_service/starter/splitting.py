@@ -20,14 +20,17 @@ _TEST_SHARE, _MOST_TESTED = 0.2, 500
 LEAST_TO_SPLIT = 10
 
 
-def split_rows(content: TableContent) -> dict[str, list[int]]:
-    """Return the numbers of each part's rows. The choice depends on the questions alone."""
+def split_rows(content: TableContent, tested: dict[str, bool]) -> dict[str, list[int]]:
+    """Return the numbers of each part's rows.
+
+    `tested` says of each question of the earlier tables whether it is held out, and gains the new.
+    """
     questions = [bare(row.question) for row in content.rows]
-    distinct = sorted(set(questions))
-    count = min(_MOST_TESTED, round(_TEST_SHARE * len(distinct)))
-    held = set(random.Random(0).sample(distinct, count * (len(distinct) >= LEAST_TO_SPLIT)))
+    new = sorted(set(questions) - tested.keys())
+    count = min(_MOST_TESTED, round(_TEST_SHARE * len(new))) * (len(new) >= LEAST_TO_SPLIT)
+    tested |= dict.fromkeys(new, False) | dict.fromkeys(random.Random(0).sample(new, count), True)
     return {
-        part: [at for at, question in enumerate(questions) if (question in held) == is_test]
+        part: [at for at, question in enumerate(questions) if tested[question] == is_test]
         for part, is_test in (("train", False), ("test", True))
     }
 

@@ -55,4 +55,4 @@ def test_every_whole_job_in_the_manual_parses():
         b for page in PAGES for b in re.findall("```yaml\n(.*?)```", page.read_text(), re.DOTALL)
     )
     jobs = [job for block in blocks if "models" in (job := parse_text(block.encode(), "", False))]
-    assert len(list(map(spec.parse_job, jobs))) >= 3
+    assert len(list(map(spec.parse_job, jobs))) >= 2

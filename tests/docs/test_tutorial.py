@@ -13,7 +13,7 @@ from tests.jobs import started
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.tutorial
+@pytest.mark.slow
 def test_the_commands_lead_to_a_model_that_answers(published_data, tmp_path):
     text = (ROOT / "docs/tutorial.md").read_text()
     install, make, init, *rest = re.findall("```sh\n(.*?)```", text, re.DOTALL)

@@ -89,6 +89,9 @@ def test_a_folder_with_other_work_in_it_is_refused_and_untouched(finished, tmp_p
     before = (out / "result.json").read_bytes()
     with pytest.raises(InputError, match="seed was 0 and is now 1"):
         run_job(parse_job(job | {"seed": 1}), out)
+    # Only a task's name is free to change.
+    with pytest.raises(InputError, match=r"optimizer\.name was 'schedpol' and is now 'ccbo'"):
+        run_job(parse_job(job | {"optimizer": job["optimizer"] | {"name": "ccbo"}}), out)
     moved = small_job(tmp_path, optimizer=job["optimizer"])
     write_rows(tmp_path / "train.jsonl", demo_rows(41))
     with pytest.raises(InputError, match=r"content of train.tasks\[0\] has changed"):
@@ -147,9 +150,8 @@ def test_a_search_over_densities_exports_what_it_scored_and_its_recipe_rebuilds(
     assert not (model / "mergekit.yaml").exists()
 
     rebuild(model, tmp_path / "again")
-    assert contents(tmp_path / "again").items() == contents(model).items() - {
-        ("README.md", (model / "README.md").read_bytes())
-    }
+    # Only the card differs, as a rebuilt model has no scores.
+    assert contents(tmp_path / "again") | {"README.md": b""} == contents(model) | {"README.md": b""}
     # Scored on their own and with no thinning, the export and a finetune do as was reported.
     for folder, scores in ((model, result.selected), (DEMO_MODELS[3], result.baselines[3])):
         alone = checked(job_on([folder, folder], tmp_path))

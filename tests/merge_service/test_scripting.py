@@ -64,6 +64,7 @@ def test_a_search_keeps_its_own_jax_on_the_cpu(monkeypatch):
     assert out == "cpu\n", err
 
 
+@pytest.mark.slow
 def test_it_runs_twice_under_an_event_loop_and_changes_nothing_in_the_caller(tmp_path):
     job = small_job(
         tmp_path, optimizer={"name": "auto", "fit": "none", "population": 2, "generations": 1}
@@ -91,6 +92,7 @@ def test_it_raises_every_problem_of_a_job_at_once(tmp_path):
         merge_service.optimize(tmp_path / "missing.yaml", out=tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_a_job_does_not_outlive_its_caller(tmp_path):
     job = small_job(tmp_path, optimizer={"name": "auto", "generations": 10_000})
     code = "import merge_service, sys; merge_service.optimize(sys.argv[1], out=sys.argv[2])"

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import socket
 from importlib import metadata
 
@@ -19,7 +20,9 @@ def this_machine() -> Node:
         gpus = min(gpus, sum(name not in ("", "-1") for name in visible.split(",")))
     memory = psutil.virtual_memory().available - OBJECT_STORE_BYTES
     cpus = len(os.sched_getaffinity(0))
-    return Node("", socket.gethostname(), cpus, memory, gpus, smallest_gpu(), vllm_device())
+    return Node(
+        "", socket.gethostname(), cpus, memory, gpus, smallest_gpu(), vllm_device(), has_bfloat16()
+    )
 
 
 def smallest_gpu() -> int | None:
@@ -33,6 +36,11 @@ def vllm_device() -> str:
         with contextlib.suppress(metadata.PackageNotFoundError):
             return "cpu" if "cpu" in name + metadata.version(name) else "cuda"
     return ""
+
+
+def has_bfloat16() -> bool:
+    """Return whether none of this machine's GPUs is too old to compute in bfloat16."""
+    return not any(re.fullmatch(r"[1-7]\.\d", each) for each in ask_gpus("compute_cap"))
 
 
 def _gpu_memories() -> list[int]:

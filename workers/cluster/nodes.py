@@ -9,7 +9,7 @@ from ray.exceptions import RayError
 from ray.util.placement_group import placement_group, remove_placement_group
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from workers.cluster.machine import smallest_gpu, vllm_device
+from workers.cluster.machine import has_bfloat16, smallest_gpu, vllm_device
 from workers.errors import InputError
 from workers.models.locate import verify
 from workers.plan import Node, Source
@@ -22,6 +22,7 @@ def survey() -> list[Node]:
     listed = [node for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
     with_gpus = [node["NodeID"] for node in listed if node["Resources"].get("GPU")]
     gpu_memory = ask_nodes(with_gpus, smallest_gpu)
+    bfloat16 = ask_nodes(with_gpus, has_bfloat16)
     here = ray.get_runtime_context().get_node_id()
     vllm = ask_nodes(with_gpus, vllm_device) | {here: vllm_device()}
     return [
@@ -33,6 +34,7 @@ def survey() -> list[Node]:
             gpus=int(node["Resources"].get("GPU", 0)),
             gpu_memory=gpu_memory.get(node["NodeID"]),
             vllm=vllm.get(node["NodeID"]),
+            has_bfloat16=bfloat16.get(node["NodeID"], True),
         )
         for node in listed
     ]

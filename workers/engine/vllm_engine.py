@@ -12,6 +12,7 @@ from workers.engine.engine import Engine
 from workers.engine.likelihood import Likelihood, Pair
 from workers.engine.prompts import NonFiniteOutput, Prompt, Tokens
 from workers.engine.vllm_instance import REMEDY, Instance
+from workers.errors import EngineFailed, describe
 from workers.stopwatch import Stopwatch
 
 _MOST_CHOICES = 128  # tokens whose log-probabilities one request may ask for
@@ -61,10 +62,10 @@ class VllmEngine(Engine):
         with self._running([_reading(sum(pair, ())) for pair in longer]) as outputs:
             for place, output in outputs:
                 context, continuation = longer[place]
-                cells = zip(output.prompt_logprobs[len(context) :], continuation, strict=True)
-                read = [logs[token] for logs, token in cells]
-                total = sum(each.logprob for each in read)
-                found[longer[place]] = (total, all(each.rank == 1 for each in read))
+                rows = output.prompt_logprobs[len(context) :]
+                read = [row[token].logprob for row, token in zip(rows, continuation, strict=True)]
+                best = [max(each.logprob for each in row.values()) for row in rows]
+                found[longer[place]] = (sum(read), read == best)
         if any(math.isnan(total) for total, _ in found.values()):
             self._instance.wipe()
         return [found[pair] for pair in pairs]
@@ -101,6 +102,12 @@ class VllmEngine(Engine):
         except NonFiniteOutput:
             instance.wipe()
             raise
+        except (RuntimeError, MemoryError) as error:
+            # Its cache may now list pages that it has never filled, and its batch cannot shrink.
+            raise EngineFailed(
+                f"vLLM stopped within a pass ({describe(error)}). If it lacks memory, lower "
+                f"`workers.batch_size`. {REMEDY}"
+            ) from error
 
     @torch.no_grad()
     def _check(self) -> None:
@@ -120,7 +127,7 @@ class VllmEngine(Engine):
 
 
 def _reading(tokens: Tokens) -> tuple[Tokens, dict[str, Any]]:
-    return tokens, {"max_tokens": 1, "prompt_logprobs": 0}
+    return tokens, {"max_tokens": 1, "prompt_logprobs": 1}
 
 
 def _finite(number: float) -> None:

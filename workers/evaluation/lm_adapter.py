@@ -20,6 +20,7 @@ from workers.engine.learning import Example
 from workers.engine.likelihood import Pair
 from workers.engine.prompts import NonFiniteOutput, Prompt, Tokens
 from workers.engine.slots import likelihood_batch
+from workers.errors import EngineFailed
 from workers.evaluation.thinking import thought_of
 from workers.plan import Transcript
 from workers.stopwatch import Stopwatch
@@ -42,6 +43,8 @@ class EndlessThought(CutOff):
 
 
 def is_out_of_memory(error: Exception) -> bool:
+    if isinstance(error, EngineFailed):  # a smaller batch would not help
+        return False
     # torch's allocator for the CPU has no exception class of its own.
     return isinstance(error, torch.OutOfMemoryError) or "CPUAllocator" in str(error)
 

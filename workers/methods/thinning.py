@@ -82,6 +82,7 @@ class Trim:
 
 def _last_kept(sizes: np.ndarray, count: int) -> tuple[float, int]:
     """Find the size and the place of the smallest survivor, far sooner than by a sort."""
+    np.nan_to_num(sizes, copy=False, nan=np.inf, posinf=np.inf)  # a sort puts a NaN first too
     size = np.partition(sizes, len(sizes) - count)[len(sizes) - count]
     return float(size), int(np.flatnonzero(sizes == size)[count - (sizes > size).sum() - 1])
 

@@ -1,7 +1,8 @@
 // A chart with its legend, its tip and its zoom. marks.js says what a trace is.
 //
 // A layout has the axes `x` and `y`, each {title, range, fromZero, isWhole}, and perhaps `rules`
-// (dashed lines at an x or a y), `shading` (the range of the colour scale) and `tipsByX`.
+// (dashed lines at an x or a y), `shading` (the range of the colour scale), `tipsByX`, and a
+// `subject`. With another subject or other titles, the zoom starts anew.
 
 import { h } from "./dom.js";
 import { sample } from "./marks.js";
@@ -15,7 +16,7 @@ export function chart(label) {
   const [legend, tip, band] = [h("div.keys"), h("div.tip", { hidden: true }), h("div.band", { hidden: true })];
   const element = h("div.chart", legend, h("div.stage", frame, band, tip));
   const off = new Set();
-  let maps, zoom, start, listed;
+  let maps, zoom, start, listed, subject;
   const group = (trace) => trace.group ?? trace.name;
   const shown = () => element.data.filter((trace) => !off.has(group(trace)));
   const place = (event) => [event.clientX - frame.getBoundingClientRect().left, event.clientY - frame.getBoundingClientRect().top];
@@ -32,6 +33,8 @@ export function chart(label) {
 
   function redraw() {
     if (!element.data) return;
+    const now = JSON.stringify([element.layout.x.title, element.layout.y.title, element.layout.subject]);
+    if (now !== subject) [zoom, subject] = [undefined, now];
     const named = element.data.filter((trace) => trace.name && !trace.isUnlisted);
     // Made anew, a button would lose the focus.
     const names = JSON.stringify(named.map((trace) => [trace.name, trace.line, trace.marker?.color]));

@@ -67,7 +67,7 @@ export function landscapeView(id, refresh) {
   return view;
 }
 
-function drawPlane(plot, { x, y, scores, anchors }, split) {
+function drawPlane(plot, { id, x, y, scores, anchors }, split) {
   const known = Object.values(scores).flat(2).filter((value) => value != null);
   const shading = known.length ? [Math.min(...known), Math.max(...known)] : [0, 1];
   const corners = anchors.map((anchor) => ({
@@ -82,5 +82,5 @@ function drawPlane(plot, { x, y, scores, anchors }, split) {
     return { title, range: [lines[0] - half, lines.at(-1) + half] };
   };
   const along = `Distance from cluster ${anchors[0].cluster} towards ${anchors[1].cluster}`;
-  draw(plot, [{ x, y, z: scores[split] }, ...corners], { x: side(along, x), y: side("Distance across", y), shading });
+  draw(plot, [{ x, y, z: scores[split] }, ...corners], { x: side(along, x), y: side("Distance across", y), shading, subject: id });
 }

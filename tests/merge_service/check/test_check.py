@@ -136,7 +136,7 @@ def test_a_base_without_a_tokenizer_is_refused(tmp_path):
         ({"merge": {"method": "slerp"}}, "make one of them the base"),
         ({"models": {"tokenizer": "japanes"}}, "Did you mean 'japanese'"),
         ({"merge": {"method": "tie"}}, "Did you mean 'ties'"),
-        ({"models": {"base": "nobody/nothing"}}, "is not a folder, and no such model"),
+        ({"models": {"base": "nobody/nothing"}}, "is not in the hub's cache"),
         ({"budget": {"evaluations": 6}}, "one generation already takes 7"),
     ],
 )
@@ -209,7 +209,8 @@ def test_the_overview_has_the_search_space_the_answers_and_a_prompt(tmp_path):
     assert (overview.dimensions, len(overview.groups), overview.generations) == (15, 5, 4)
     assert overview.answers == 4 * 7 * 16 + 2 * 4 * 40
     assert overview.prompt == demo_rows(1)[0]["question"] + "\n"
-    assert (overview.workers.ranks, overview.warnings) == (1, [])
+    assert overview.workers.ranks == 1
+    assert [warning.field for warning in overview.warnings] == ["models.dtype"]
 
 
 def test_a_prompt_is_refused_from_the_first_token_that_would_be_cut(tmp_path):

@@ -95,6 +95,12 @@ def test_a_gpu_is_never_planned_to_the_brim(paper, gpu_gb):
         ([machine(vllm="cpu")], {"engine": "vllm"}, "vllm", ""),
         ([machine(4, 40, vllm="cuda")], {}, "builtin", "too little memory"),
         ([machine(4, 80, vllm="cuda"), machine(4, 80)], {}, "builtin", "lacks it"),
+        (
+            [dataclasses.replace(machine(4, 80, vllm="cuda"), has_bfloat16=False)],
+            {},
+            "builtin",
+            "old",
+        ),
     ],
 )
 def test_vllm_is_taken_on_gpus_that_have_it_and_room_for_it(paper, nodes, workers, engine, note):
@@ -108,6 +114,12 @@ def test_a_job_with_scores_keeps_its_engine_or_is_refused(paper):
     assert plan_workers(paper.with_engine("builtin"), nodes).plan.settings.engine == "builtin"
     with pytest.raises(InputError, match=r"merge-service\[vllm\]"):
         plan_workers(paper.with_engine("vllm"), [machine(4, 80)])
+
+
+def test_one_more_gpu_does_not_cost_the_others_their_batch(paper):
+    planned = staff(paper, machine(8, 82), machine(1, 82))
+    assert planned.plan.settings.batch_size == 64
+    assert "8 of 9 GPUs" in planned.notes[0]
 
 
 def test_mixed_nodes_are_planned_for_the_smallest_gpu(paper):

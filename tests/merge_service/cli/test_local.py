@@ -31,6 +31,7 @@ def test_bad_input_gives_a_line_for_each_problem_and_exit_code_2(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_ctrl_c_while_ray_starts_leaves_no_process_behind(tmp_path):
     job = write_job(tmp_path, small_job(tmp_path))
     with command("run", job, "--out", tmp_path / "out") as process:

@@ -177,7 +177,7 @@ def test_no_label_of_the_front_is_cut_off_at_the_edge(page, service, two_tasks, 
 
     page.set_viewport_size({"width": width, "height": 700})
     page.route(re.compile(r"/result(\?|$)"), lengthen)
-    enter(page, service, f"jobs/{two_tasks}/tradeoffs")
+    enter(page, service, f"jobs/{two_tasks}/trade-offs")
     count = len(drawn(page)["Front"]["x"]) + 5
     expect(page.locator(".frame .label")).to_have_count(count)
     frame = page.locator(".frame").bounding_box()

@@ -16,6 +16,7 @@ from workers.drivers import driver_problem
 from workers.plan import Node, Outcome
 
 
+@pytest.mark.slow
 def test_without_a_compiler_all_else_passes_and_the_remedy_is_named(tmp_path):
     broken = {"CXX": str(tmp_path / "absent"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
     with command("doctor", "--json", env=broken | {"CUDA_VISIBLE_DEVICES": ""}) as process:

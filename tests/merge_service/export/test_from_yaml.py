@@ -102,7 +102,7 @@ def test_the_flag_decides_the_dtype_and_else_the_file(merge, tmp_path, keys, fla
         ("ties", {"slices": [part(0, 2, *TWO), part(2, 4, TWO[0])]}, "the same models"),
         ("ties", {"models": [model(f"{FIRST}+{SECOND}", weight=1)]}, "adapts another model"),
         ("slerp", {"models": TWO, "parameters": {"t": 0.5}}, "to one finetune"),
-        ("linear", {"models": [model(FIRST, weight=0)]}, "give no mean"),
+        ("linear", {"models": [model(BASE, weight=0), model(FIRST, weight=0)]}, "give no mean"),
     ],
 )
 def test_what_cannot_be_done_is_named(merge, tmp_path, method, keys, message):

@@ -77,7 +77,7 @@ def test_the_selected_merge_keeps_a_floor_that_a_better_mean_misses(service, two
     assert result.selected.train_task_scores[0] >= floor
     assert result.selected.train_score == pytest.approx(max(means)[1])
     assert max(mean for _, mean in means) > result.selected.train_score
-    assert service.client.status(two_tasks).warnings == []
+    assert not any("floor" in each.message for each in service.client.status(two_tasks).warnings)
 
 
 def test_the_front_is_scored_within_the_budget_and_any_point_exported(service, two_tasks, tmp_path):

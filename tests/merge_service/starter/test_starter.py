@@ -134,3 +134,43 @@ def test_a_missing_model_leaves_nothing_behind(tmp_path):
     with pytest.raises(InputError, match="FINETUNE: there is no folder"):
         started(tmp_path, ROWS, [MODELS[0], str(tmp_path / "absent")])
     assert [path.name for path in tmp_path.iterdir()] == ["table.jsonl"]
+
+
+def test_choices_in_columns_of_their_own_are_compared(tmp_path):
+    rows = [{"question": r["question"], "A": "x", "B": "y", "answer": "B"} for r in ROWS]
+    assert started(tmp_path, rows)[0].spec.train.tasks[0].choices == ["A", "B"]
+
+
+def test_a_column_that_no_model_sees_is_named(tmp_path):
+    rows = [
+        {"id": 1, "instruction": "Classify", "text": r["question"], "label": "x", "hint": "y"}
+        for r in ROWS
+    ]
+    job, warnings = started(tmp_path, rows)
+    assert job.prompt.startswith("Classify\nQuestion: ")
+    assert "No model sees hint." in warnings
+
+
+@pytest.mark.parametrize(
+    ("usual", "odd", "scorer"),
+    [
+        ("6 am", "6 pm", "exact"),
+        ("29A", "29C", "exact"),
+        ("12", "3/4", "math"),
+        ("12", "none", "exact"),
+        ("$1,200", "5個", "number"),
+        ("3 kg", "4", "number"),
+    ],
+)
+def test_number_is_the_scorer_only_where_a_number_is_the_whole_answer(tmp_path, usual, odd, scorer):
+    rows = [row | {"answer": usual if at else odd} for at, row in enumerate(ROWS)]
+    job, warnings = started(tmp_path, rows)
+    assert (job.spec.train.tasks[0].scorer, "by `exact`" in warnings) == (scorer, scorer == "exact")
+
+
+def test_a_question_of_two_tables_is_held_out_of_both_or_neither(tmp_path):
+    tables = [tmp_path / "all.jsonl", tmp_path / "some.jsonl"]
+    write_rows(tables[0], ROWS)
+    write_rows(tables[1], demo_rows(45)[15:])
+    write_job(MODELS, tables, {}, tmp_path / "job.yaml")
+    assert check_job(load_job(tmp_path / "job.yaml")).sizes["test"] >= 9

@@ -9,7 +9,7 @@ import torch
 from safetensors.torch import save_file
 
 from tests.hub import COMMIT, serving_hub
-from tests.models import demo_rows, make_family, stored_tensors, write_rows
+from tests.models import demo_rows, edit_tensors, make_family, stored_tensors, write_rows
 
 SHARDS = {"weight_map": {"a": "model-1.safetensors", "b": "model-2.safetensors"}}
 FILES = {
@@ -157,10 +157,11 @@ def test_a_first_merge_from_the_hub_is_as_one_from_folders(hub, tmp_path):
         for part in (config, config["text_config"]):
             part.pop("tie_word_embeddings", None)
         (folder / "config.json").write_text(json.dumps(config))
-    (base / "generation_config.json").write_text('{"repetition_penalty": 2, "eos_token_id": 2}')
+        head = {"language_model.lm_head.weight": torch.randn(479, 32)}
+        edit_tensors(folder, lambda tensors, head=head: tensors | head)
     tensors = stored_tensors(base) | {"mtp.fc.weight": torch.ones(2)}
     save_file(tensors, base / "model.safetensors")
-    assert any("lm_head" in name for name in tensors)
+    (base / "generation_config.json").write_text('{"repetition_penalty": 2, "eos_token_id": 2}')
     hub.repositories = {"owner/base": base, "owner/finetune": finetune}
     (tmp_path / "mix.yaml").write_text(
         "{merge_method: slerp, base_model: owner/base, models: [{model: owner/finetune}], "

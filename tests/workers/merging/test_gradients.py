@@ -27,7 +27,17 @@ from workers.merging import gradient_exchange, kernel
 from workers.merging.coefficients import TensorCoefficients
 from workers.methods import METHODS
 from workers.models.layout import Slot
-from workers.plan import Grouping, Lesson, MergePlan, QuestionPlan, RankSettings, TaskPlan, Work
+from workers.plan import (
+    Grouping,
+    Lesson,
+    MergePlan,
+    QuestionPlan,
+    RankSettings,
+    Row,
+    TableContent,
+    TaskPlan,
+    Work,
+)
 from workers.rank import Rank
 
 TOKENIZER = AutoTokenizer.from_pretrained(DEMO_MODELS[0])
@@ -38,8 +48,12 @@ LESSONS = tuple(Lesson(0, at, weight) for at, weight in [(0, 0.5), (3, 0.2), (5,
 
 
 def rank_for(folders, settings=None, rank=0, ranks=1, **plan):
-    rows = tuple((row["question"], str(row["answer"])) for row in ROWS)
-    task = TaskPlan("task", demo_task(max_new_tokens=40), rows, tuple(TEXTS))
+    rows = tuple(
+        Row(row["question"], f"{row['question']}\n", (str(row["answer"]),), text)
+        for row, text in zip(ROWS, TEXTS, strict=True)
+    )
+    table = TableContent(rows, (), (), "number")
+    task = TaskPlan("task", demo_task(max_new_tokens=40), table.pairs, table)
     questions = QuestionPlan((task,), (), 4, 0, fits=("references",))
     return Rank(merge_plan(folders, **plan), questions, settings or RankSettings(), rank, ranks)
 
