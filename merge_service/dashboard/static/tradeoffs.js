@@ -11,7 +11,7 @@ import { nothingYet } from "./waiting.js";
 export function tradeoffsView(id, refresh) {
   const plot = chart("The front and the baselines, by their scores on two tasks");
   const [pickers, listing, outlet, missing] = [h("div.row"), h("div"), h("div"), h("div")];
-  const about = h("p.muted", "Scores on all training questions. No other finalist is as good on every task as one of these.");
+  const about = h("p.muted", "Scores on the training questions. No other finalist is as good on every task as one of these.");
   const content = h("div.stack", card(null, h("div.heading", h("h2", "The front"), pickers), about, plot), card(null, listing, outlet));
 
   async function update({ job, result }) {
