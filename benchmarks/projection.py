@@ -21,7 +21,8 @@ POPULATION, GENERATIONS, QUESTIONS, RANKS, SOURCES = 128, 60, 64, 4, 4
 AUTO_JOB = Path(__file__).parents[1] / "configs" / "mistral-ja-math-auto.yaml"
 TRAIN_QUESTIONS, LONGEST, EXAMPLE_TOKENS = 1069, 1424, 500
 # With drafts: passes for each token of the longest answer, and tokens read for each one written.
-PASSES_A_TOKEN, READ_A_TOKEN = 0.0, 0.0
+# Both counts include the prompts' passes and tokens, and so err on the slow side.
+PASSES_A_TOKEN, READ_A_TOKEN = 71 / 192, 7019 / 1946
 ASSUMED = {
     "prompt_tokens": (200, "of a question"),
     "answer_tokens": (300, "on average"),

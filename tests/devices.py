@@ -5,6 +5,7 @@ MERGE_SERVICE_TEST_DEVICE is cpu by default, and cuda for real GPUs.
 
 import contextlib
 import os
+import shutil
 
 import pytest
 import torch
@@ -12,6 +13,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 DEVICE = os.environ.get("MERGE_SERVICE_TEST_DEVICE", "cpu")
+needs_compiler = pytest.mark.skipif(
+    not shutil.which("g++"), reason="the fused kernel needs a compiler: `apt install g++`"
+)
 _CUDA = torch.device("cuda", 0)
 
 

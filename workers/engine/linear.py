@@ -6,8 +6,10 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-# Below these, converting the activations costs more than it gains.
-_LEAST_WEIGHTS, _LEAST_TOKENS = 2**16, 16
+# Below it, the call costs more than it gains.
+_LEAST_WEIGHTS = 2**16
+# What torch.compile calls. The public way converts each input, which slows each pass.
+_PRODUCT = getattr(torch.ops.mkldnn, "_linear_pointwise", None)
 
 
 class OneDNNLinear(nn.Module):
@@ -18,9 +20,10 @@ class OneDNNLinear(nn.Module):
         self.weight, self.bias = linear.weight, linear.bias
 
     def forward(self, given: Tensor) -> Tensor:
-        if given.numel() < _LEAST_TOKENS * given.shape[-1]:
+        if not (_PRODUCT and given.numel()):
             return nn.functional.linear(given, self.weight, self.bias)
-        return nn.functional.linear(given.to_mkldnn(), self.weight, self.bias).to_dense()
+        product: Tensor = _PRODUCT(given, self.weight, self.bias, "none", [], "")
+        return product
 
 
 def use_onednn(model: nn.Module) -> None:

@@ -11,6 +11,7 @@ import torch
 from torch.func import functional_call
 from transformers import AutoTokenizer
 
+from tests.devices import needs_compiler
 from tests.models import (
     DEMO_MODELS,
     demo_rows,
@@ -134,6 +135,7 @@ def test_each_method_has_the_gradient_of_its_formula(method, normalize, monkeypa
     ("method", "fuse"),
     [*((name, False) for name, each in METHODS.items() if each.thinning), ("dare_ties", True)],
 )
+@needs_compiler
 def test_under_a_density_the_slopes_are_how_the_merge_moves(method, fuse):
     """Where no election flips, a merge is linear in each weight."""
     torch.manual_seed(0)

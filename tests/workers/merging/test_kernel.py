@@ -5,6 +5,7 @@ import torch._inductor.config
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.devices import needs_compiler
 from workers.merging.coefficients import TensorCoefficients
 from workers.merging.kernel import FUSE_TENSORS_FROM, Kernel
 from workers.models.layout import Slot
@@ -92,6 +93,7 @@ def test_float16_does_not_overflow_on_the_way_or_at_the_end():
         (torch.float16, {"method": "dare_linear", "density": 0.3}),
     ],
 )
+@needs_compiler
 def test_the_fused_kernel_gives_the_plain_paths_bits_without_compiling_again(dtype, settings):
     fused = Kernel(plan_for(range(4), **settings), fuse=True)
     generator = torch.Generator().manual_seed(0)
