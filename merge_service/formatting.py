@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from datetime import timedelta
 
-from merge_service.results import Result, Scorecard, Scores, Status, TaskScoring, Timing
+from merge_service.results import UNFINISHED, Result, Scorecard, Scores, Status, TaskScoring, Timing
 from workers.activity import Activity
 from workers.errors import format_bytes
 
@@ -188,7 +188,8 @@ def bests(status: Status) -> str:
         return ""
     each = ", ".join(f"{best.cluster}: {format_score(best.score)}" for best in status.cluster_bests)
     if status.best_is_estimate:
-        return f"about {status.best_score:.2f} if it ended now"
+        when = "if it ended now" if status.state in UNFINISHED else "by the search's own estimate"
+        return f"about {status.best_score:.2f} {when}"
     return f"best {format_score(status.best_score)}" + (f" (cluster {each})" if each else "")
 
 
@@ -205,7 +206,8 @@ def choice_note(result: Result) -> str | None:
         return "Cluster 0 is where the search stands. It is scored when the search ends."
     best = max(result.optima, key=lambda optimum: (optimum.train_score or 0, optimum.selected))
     sample = result.reported_questions
-    of_what = f", which are of {sample:,} of the questions" if sample else ""
-    return f"Within this budget the search selects, not the training scores{of_what}." + (
-        f" By those, cluster {best.cluster} is the best." * (not best.selected)
+    on_what = f" Train is the score on {sample:,} of the training questions." if sample else ""
+    rival = (
+        f" Cluster {best.cluster} has a higher training score, which does not decide the choice."
     )
+    return "The selected merge is where the search settled." + on_what + rival * (not best.selected)

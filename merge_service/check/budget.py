@@ -43,6 +43,6 @@ def note_short_search(job: CheckedJob, findings: Findings) -> None:
         findings.add(
             f"budget: it leaves {name} only {job.generations} of the {needed} or more "
             f"generations that it needs, at {job.spec.optimizer.population:,} candidates and "
-            f"{job.sizes['subset']:,} questions.{choosing}",
+            f"{job.sizes['subset']:,} questions.{choosing} Raise the budget.",
             tolerated=True,
         )

@@ -109,7 +109,8 @@ class Coordinator:
                 raise Conflict(
                     "The job has succeeded. To search on, add generations."
                     if is_done
-                    else "budget: it pays for no further generation. Raise it when you resume."
+                    else "budget: it pays for no further generation. Raise it when you resume, as "
+                    "with `--budget answers=N`."
                 )
             self.queue_again(job_id, job)
 

@@ -238,7 +238,7 @@ def test_run_with_another_budget_keeps_its_sizes_and_its_way_to_choose(
 
 def test_the_result_says_that_the_training_scores_did_not_choose(ended, capsys):
     print_result(ended[2])
-    assert "the search selects, not the training scores" in capsys.readouterr().out
+    assert "is where the search settled" in capsys.readouterr().out
 
 
 def test_progress_counts_only_the_generations_that_the_hours_allow(ended):
