@@ -80,6 +80,7 @@ def test_it_runs_twice_under_an_event_loop_and_changes_nothing_in_the_caller(tmp
     assert (tmp_path / "out" / "model" / "model.safetensors").exists()
 
 
+@pytest.mark.slow
 def test_it_raises_every_problem_of_a_job_at_once(tmp_path):
     job = small_job(tmp_path, optimizer={"name": "auto", "populaton": 4})
     job["train"]["tasks"][0]["dataset"] = tmp_path / "missing.jsonl"

@@ -113,8 +113,7 @@ def test_a_job_is_checked_submitted_watched_cancelled_resumed_and_exported(page,
     assert list(map(float, cells.all_inner_texts())) == pytest.approx(weights, abs=0.0051)
     with page.expect_download() as download:
         page.get_by_role("button", name=f"Download model of cluster {other.cluster}").click()
-    with tarfile.open(download.value.path()) as archive:
-        archive.extractall(tmp_path, filter="data")
+    shutil.unpack_archive(download.value.path(), tmp_path, "tar")
     model = tmp_path / f"{job_id}-cluster-{other.cluster}"
     assert json.loads((model / "recipe.json").read_text())["weights"] == other.weights
     assert load(model).config.num_hidden_layers == 4

@@ -85,6 +85,7 @@ def test_it_goes_on_from_half_a_step_on_other_workers_to_the_same_model(fitted, 
 
 
 @pytest.mark.parametrize("fitted", ["references"], indirect=True)
+@pytest.mark.slow
 def test_a_worker_that_is_lost_in_a_step_changes_nothing(fitted, service):
     job, _, result = fitted
     job_id = service.client.submit(job).id
@@ -127,6 +128,7 @@ def test_a_merge_that_is_no_better_than_a_baseline_is_called_so(ray, tmp_path, c
 
 
 @pytest.mark.parametrize("fit", ["references", "own"])
+@pytest.mark.slow
 def test_refining_leaves_the_search_as_it_was_and_no_cluster_worse(finished, tmp_path, fit):
     job, out, plain = finished
     job_id = rewound(out, tmp_path, population=7, evaluations=plain.evaluations - 7)

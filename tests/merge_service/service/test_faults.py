@@ -13,6 +13,7 @@ from tests.jobs import checked, wait_until
     ("fault", "cause"),
     [(signal.SIGKILL, "a rank"), (signal.SIGSTOP, "rank 1 gave no sign of life")],
 )
+@pytest.mark.slow
 def test_the_gang_is_rebuilt_and_the_result_is_the_undisturbed_one(
     finished, tmp_path, fault, cause
 ):

@@ -208,6 +208,7 @@ print(*(warning.message for warning in check_job(spec).warnings))
 """
 
 
+@pytest.mark.slow
 def test_a_node_fetches_questions_once_and_a_check_does_without_the_hub(hub, tmp_path):
     base, finetune = make_family(tmp_path / "family", finetunes=1)
     (data := tmp_path / "data").mkdir()

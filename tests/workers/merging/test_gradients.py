@@ -136,6 +136,7 @@ def test_each_method_has_the_gradient_of_its_formula(method, normalize, monkeypa
     [*((name, False) for name, each in METHODS.items() if each.thinning), ("dare_ties", True)],
 )
 @needs_compiler
+@pytest.mark.slow
 def test_under_a_density_the_slopes_are_how_the_merge_moves(method, fuse):
     """Where no election flips, a merge is linear in each weight."""
     torch.manual_seed(0)
@@ -240,6 +241,7 @@ WORKS = [
 ]
 
 
+@pytest.mark.slow
 def test_one_two_and_four_ranks_give_the_same_numbers(tmp_path, monkeypatch):
     gang = [sys.executable, "-c", GANG, tmp_path]
     subprocess.run(gang, cwd=Path(__file__).parents[3], check=True, timeout=180)
