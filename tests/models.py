@@ -18,7 +18,7 @@ from transformers import (
 
 from merge_service.demo import JOB_FILE
 from workers.merging.merger import Merger
-from workers.models.layout import empty_model
+from workers.models.layout import attention_for, empty_model
 from workers.models.locate import locate
 from workers.models.merged_config import merged_config
 from workers.plan import Grouping, MergePlan, QuestionPlan, RankSettings, TaskPlan
@@ -128,9 +128,15 @@ def write_rows(path, rows):
 
 
 def load(folder, dtype=torch.float32):
-    has_towers = AutoConfig.from_pretrained(folder).model_type in VISION_LANGUAGE
-    kind = AutoModelForImageTextToText if has_towers else AutoModelForCausalLM
-    return kind.from_pretrained(folder, dtype=dtype, use_kernels=False)
+    config = AutoConfig.from_pretrained(folder)
+    kind = (
+        AutoModelForImageTextToText
+        if config.model_type in VISION_LANGUAGE
+        else AutoModelForCausalLM
+    )
+    return kind.from_pretrained(
+        folder, dtype=dtype, use_kernels=False, attn_implementation=attention_for(config)
+    )
 
 
 def random_model(kind="mistral", dtype=torch.float32, **settings):
@@ -153,7 +159,9 @@ def random_model(kind="mistral", dtype=torch.float32, **settings):
         settings, builder = {"text_config": settings | text, **whole}, AutoModelForImageTextToText
     torch.manual_seed(0)
     config = AutoConfig.for_model(kind, **copy.deepcopy(settings))
-    return builder.from_config(config, dtype=dtype).eval()
+    return builder.from_config(
+        config, dtype=dtype, attn_implementation=attention_for(config)
+    ).eval()
 
 
 def make_family(folder, kind="mistral", finetunes=2, dtype=torch.float32, **settings):

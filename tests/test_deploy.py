@@ -172,9 +172,19 @@ def test_kuberays_commands_bring_up_a_cluster_that_places_a_gang_on_four_gpus(tm
 
 
 @pytest.mark.cluster
-def test_the_launchers_commands_bring_up_a_cluster_and_the_service(tmp_path):
+def test_the_launchers_commands_bring_up_the_service_and_a_cluster_that_doctor_passes(tmp_path):
     with machines(tmp_path) as (run, client):
-        run(LAUNCHER["head_start_ray_commands"])
+        # A driver must share its node's processes, so `doctor` waits there for the second node.
+        report, joined = tmp_path / "doctor.json", tmp_path / "joined"
+        doctor = f"merge-service doctor --ray-address auto --json > {report}.new 2> {report}.log"
+        wait = f"until test -e {joined}; do sleep 1; done"
+        later = f"({wait}; {doctor} || true; mv {report}.new {report}) &"
+        run([*LAUNCHER["head_start_ray_commands"], later])
         run([*LAUNCHER["worker_start_ray_commands"], "pgrep -x raylet"], pod="worker")
         wait_until(lambda: is_up(client))
         assert client.get("/v1/jobs").json()["jobs"] == []
+        joined.touch()
+        wait_until(report.exists, seconds=400)
+        nodes = json.loads(report.read_text())["nodes"]
+        exports = [f["state"] for node in nodes for f in node["findings"] if f["test"] == "export"]
+        assert exports == ["ok", "ok"]

@@ -21,6 +21,12 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
         raise KeyboardInterrupt
 
 
+def _skip_the_last_collection() -> None:
+    # Triton would report each object that is left as a leak.
+    if "triton" not in sys.modules:
+        gc.freeze()
+
+
 def quiet_libraries() -> None:
     """Keep stderr for our own progress and errors. It must precede the libraries' import."""
     os.environ.setdefault("TQDM_DISABLE", "1")
@@ -38,7 +44,7 @@ def prepare_process() -> None:
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
     # So would collecting garbage among the libraries' objects, as they load and at the end.
     gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
+    atexit.register(_skip_the_last_collection)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal cannot show must not cost the user the table.
         sys.stdout.reconfigure(errors="replace")

@@ -3,6 +3,7 @@
 It calls the model directly, so nothing in a generation_config.json can reach it.
 """
 
+import inspect
 from collections.abc import Sequence
 
 import torch
@@ -26,17 +27,19 @@ def decode_batch(
 
     written: list[list[int]] = [[] for _ in prompts]
     active = list(range(len(prompts)))
+    # Older releases of transformers have only the second name.
+    name = "cache" if "cache" in inspect.signature(model.forward).parameters else "past_key_values"
     cache = None
     while True:
         output = model(
             input_ids=tokens,
             attention_mask=mask,
             position_ids=positions,
-            cache=cache,
             use_cache=True,
             logits_to_keep=1,
+            **{name: cache},
         )
-        cache = output.cache
+        cache = getattr(output, name)
         top, chosen = output.logits[:, -1].max(dim=-1)
         if not top.isfinite().all():
             raise NonFiniteOutput

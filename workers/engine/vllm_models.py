@@ -10,7 +10,7 @@ from transformers import PreTrainedConfig, PreTrainedModel
 from workers.engine.packed import reach
 from workers.engine.slots import cache_shape
 
-# The tests hold each to the live model. Gemma 2, Mixtral and Qwen3-MoE fail there, on a CPU.
+# The tests hold each to the live model. Mixtral and Qwen3-MoE fail there, on a CPU.
 MODEL_TYPES = frozenset({"gemma3_text", "granite", "llama", "mistral", "phi3", "qwen2", "qwen3"})
 # vLLM's kernels have these on every device.
 _HEAD_SIZES = (32, 64, 80, 96, 112, 128, 160, 192, 224, 256)

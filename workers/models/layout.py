@@ -86,12 +86,20 @@ def empty_model(
             dtype=getattr(torch, dtype),
             trust_remote_code=False,
             # In a config, either may name a kernel on the hub, which would be fetched and run.
-            attn_implementation=None,
+            attn_implementation=attention_for(config),
             experts_implementation=None,
         )
     model.tie_weights()
     model.eval().requires_grad_(False)
     return model
+
+
+def attention_for(config: PreTrainedConfig) -> str | None:
+    """Return eager for a model that caps its attention scores, and else None for the default.
+
+    Older releases of transformers would take sdpa, which leaves the cap out without a word.
+    """
+    return "eager" if getattr(config.get_text_config(), "attn_logit_softcapping", None) else None
 
 
 def has_towers(config: PreTrainedConfig) -> bool:
