@@ -3,14 +3,17 @@ SHELL := bash
 BIN := .venv/bin
 PYTEST := pytest --numprocesses 2 --dist loadgroup
 # pip's output, cut down to a dot for each package, a line for each stage, and any error.
-PROGRESS := awk '/^Collecting/ {printf "."} /^Installing collected/ {print "\nUnpacking them."} \
-	/^(ERROR|error)/ {failed = 1} failed {print} {fflush()}'
+PROGRESS := (while IFS= read -r line; do case $$line in \
+	Collecting*) printf .;; \
+	"Installing collected"*) printf '\nUnpacking them, which takes a minute or two.\n';; \
+	ERROR* | error*) echo "$$line"; cat;; esac; done)
 CORE_TESTS := tests/workers/{engine,saving,test_devices.py} \
 	tests/workers/evaluation/test_{evaluator,prompts,thinking}.py \
 	tests/workers/merging/test_gradients.py tests/workers/models \
 	tests/merge_service/{doctor,test_run.py,api/test_access.py}
 
-.PHONY: install install-runtime install-vllm demo test test-runtime test-vllm test-gpu test-slow test-clusters lint docs bench
+.PHONY: install install-runtime install-vllm demo test test-runtime test-vllm test-gpu \
+	test-slow test-clusters lint docs bench
 
 install: .venv/installed
 

@@ -74,7 +74,8 @@ def find_keys(
     content = read_content(KEY, task.model_copy(update={"scorer": "exact"}))
     answers = [row.answers[0].strip() for row in content.rows]
     scorer, odd = _scorer_for(answers), [each for each in answers if not _NUMBER.fullmatch(each)]
-    if scorer == "exact" and 2 * len(odd) < len(answers):
+    worded = [each for each in odd if not re.fullmatch(r"[\W\d]*\d[\W\d]*", each)]
+    if scorer == "exact" and 2 * len(worded) < len(answers):
         example = f", as it has answers such as {odd[0][:40]!r}" if odd else ", as its units differ"
         findings.add(
             f"{KEY}: {path} is scored by `exact` and not by `number`{example}.", tolerated=True

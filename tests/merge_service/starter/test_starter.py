@@ -158,6 +158,7 @@ def test_a_column_that_no_model_sees_is_named(tmp_path):
         ("29A", "29C", "exact"),
         ("12", "3/4", "math"),
         ("12", "none", "exact"),
+        ("1 200", "1 300", "exact"),
         ("$1,200", "5個", "number"),
         ("3 kg", "4", "number"),
     ],
