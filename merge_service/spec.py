@@ -17,7 +17,7 @@ from pydantic import (
 from merge_service import limits
 from merge_service.strategy_table import STRATEGIES, Size, load_strategy
 from workers.errors import Findings, InputError
-from workers.plan import Fit
+from workers.plan import STALL_SECONDS, Fit
 from workers.spec import Section, Task, Text
 
 USUAL_START = (0.5, 0.8)
@@ -118,7 +118,7 @@ class Workers(Section):
     memory_gb: float | None = Field(None, gt=0)
     hang_timeout: float = Field(30, ge=3)
     engine: Literal["auto", "builtin", "vllm"] = "auto"
-    stall_timeout: float = Field(1800, ge=3)
+    stall_timeout: float = Field(STALL_SECONDS, ge=3)
 
 
 class Budget(Section):

@@ -117,11 +117,13 @@ class _Examination:
                 test = "export"
                 gang.export(small_job.MERGES[0], Path(folder))
                 yield expected.judge_export(Path(folder))
+        except InputError as error:
+            # Its message ends in its own remedy.
+            yield judged(test, False, "they could not start", str(error))
         except _FAULTS as error:
-            remedy = NCCL_REMEDY if "NCCL" in str(error) else REPORT_IT
-            # An input error's message ends in its own remedy.
-            detail = "they could not start" if isinstance(error, InputError) else str(error)
-            yield judged(test, False, detail, str(error) if detail != str(error) else remedy)
+            yield judged(
+                test, False, str(error), NCCL_REMEDY if "NCCL" in str(error) else REPORT_IT
+            )
 
     def _with_vllm(self) -> Finding:
         device = self._plan.settings.device

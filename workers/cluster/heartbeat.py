@@ -25,7 +25,7 @@ class _Tally:
         self._activities: dict[str, Activity | None] = {}
         self._ticks: dict[str, int] = {}
 
-    def beat(self, name: str, activity: Activity | None, ticks: int = 0) -> None:
+    def beat(self, name: str, activity: Activity | None, ticks: int) -> None:
         self._ticks[name] = ticks
         self._beats[name] += 1
         self._activities[name] = activity

@@ -21,10 +21,8 @@ def survey() -> list[Node]:
     """The living nodes that can run a rank."""
     listed = [node for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
     with_gpus = [node["NodeID"] for node in listed if node["Resources"].get("GPU")]
-    gpu_memory = ask_nodes(with_gpus, smallest_gpu)
-    bfloat16 = ask_nodes(with_gpus, has_bfloat16)
-    here = ray.get_runtime_context().get_node_id()
-    vllm = ask_nodes(with_gpus, vllm_device) | {here: vllm_device()}
+    probed = ask_nodes(with_gpus, _probe)
+    here = {ray.get_runtime_context().get_node_id(): {"vllm": vllm_device()}}
     return [
         Node(
             id=node["NodeID"],
@@ -32,12 +30,15 @@ def survey() -> list[Node]:
             cpus=node["Resources"]["CPU"],
             memory=int(node["Resources"].get("memory", 0)),
             gpus=int(node["Resources"].get("GPU", 0)),
-            gpu_memory=gpu_memory.get(node["NodeID"]),
-            vllm=vllm.get(node["NodeID"]),
-            has_bfloat16=bfloat16.get(node["NodeID"], True),
+            **(here | probed).get(node["NodeID"], {}),
         )
         for node in listed
     ]
+
+
+def _probe() -> dict[str, Any]:
+    """Return the fields of a `Node` that Ray does not know."""
+    return {"gpu_memory": smallest_gpu(), "vllm": vllm_device(), "has_bfloat16": has_bfloat16()}
 
 
 def check_folders(nodes: Sequence[Node], sources: Sequence[Source]) -> None:

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
+from merge_service.check.changes import first_change
 from merge_service.search.draft_sources import NEIGHBOURS, with_drafts
 from merge_service.search.history import History
 from merge_service.search.loop import search
@@ -129,3 +130,12 @@ def test_a_halved_batch_and_a_lost_kernel_become_warnings_of_the_job(job, tmp_pa
         warnings = home.store.jobs.status(home.store.jobs.ids()[0]).warnings
     for part in ("batch size from 8 to 2", "without the fused kernel (no compiler)"):
         assert sum(part in each.message for each in warnings) == 1
+
+
+def test_a_stored_job_is_held_to_its_engine_once_it_has_scores(job, rank, tmp_path):
+    with scoring(job, rank, tmp_path, []) as (made, _):
+        assert made.stored.engine is None
+        made.baselines()
+        stored = made.stored
+    assert (stored.engine, first_change(stored, job)) == ("builtin", None)
+    assert "workers.engine was 'builtin'" in first_change(stored, job.with_engine("vllm"))
